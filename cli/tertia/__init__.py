@@ -1,0 +1,1 @@
+"""The `tertia` command and the public Python API."""

@@ -1,0 +1,1 @@
+"""One site: its devices, its MILP and its stored plan."""

@@ -1,0 +1,1 @@
+"""The aggregator: it knows only what arrives on the bus."""

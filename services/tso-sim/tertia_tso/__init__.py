@@ -1,0 +1,1 @@
+"""The TSO simulator: requests in, results out, and the simulated clock."""

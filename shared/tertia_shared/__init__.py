@@ -1,0 +1,1 @@
+"""The vocabulary that the services share: messages, subjects, time and the bus."""
