@@ -1,0 +1,1 @@
+"""Running the broker: its keys, its configuration, its process, and who may join."""
