@@ -1,0 +1,3 @@
+from tertia.main import main
+
+main()

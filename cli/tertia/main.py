@@ -1,0 +1,104 @@
+"""The `tertia` command. A command's module is imported only when it is used, so that help is instant."""
+
+import os
+import signal
+import sys
+import traceback
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from tertia.exits import ExitStatus, RunError
+from tertia_shared.errors import InputError
+
+# The command `a-b` is the function, or Typer group, `a_b` in `tertia.commands.a_b`.
+COMMANDS = {
+    "demo": "Run a day of 50 prosumers and two requests, and chart it.",
+    "generate": "Write an example pool.",
+    "dispatch": "Start the system, serve requests, write the results, and stop.",
+    "up": "Run the whole system without Docker until interrupted.",
+    "compose": "Print a Docker Compose file for a pool.",
+    "play": "Send a day of requests to a running system.",
+    "logs": "Show the messages on the bus.",
+}
+
+
+def load_command(name: str) -> Any:
+    identifier = name.replace("-", "_")
+    found = getattr(import_module(f"tertia.commands.{identifier}"), identifier)
+    if isinstance(found, typer.Typer):
+        command: Any = typer.main.get_group(found)
+    else:
+        single = typer.Typer(add_completion=False, rich_markup_mode="markdown")
+        single.command(name)(found)
+        command = typer.main.get_command(single)
+    command.name = name
+    return command
+
+
+class LazyGroup(TyperGroup):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.commands = {name: TyperCommand(name, help=summary) for name, summary in COMMANDS.items()}
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        if args[0] in COMMANDS:
+            self.commands[args[0]] = load_command(args[0])
+        return super().resolve_command(ctx, args)
+
+
+app = typer.Typer(
+    cls=LazyGroup,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"tertia {version('tertia')}")
+        raise typer.Exit
+
+
+@app.callback()
+def tertia(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the cheapest way for a pool of prosumers to deliver a TSO's request. Start with `tertia demo`."""
+
+
+def main() -> None:
+    # These end the command as Ctrl-C does: by unwinding, so that it stops what it started.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="tertia")
+    except Exception as error:
+        sys.exit(_report(error))
+
+
+def _report(error: Exception) -> ExitStatus:
+    from tertia.terminal import complain
+
+    if os.environ.get("TERTIA_TRACEBACK"):
+        traceback.print_exception(error)
+    if isinstance(error, InputError):
+        complain(str(error))
+        return ExitStatus.BAD_INPUT
+    if isinstance(error, RunError):
+        complain(str(error))
+    elif isinstance(error, OSError) and error.filename:
+        complain(f"{error.filename}: {error.strerror}")
+    else:
+        complain(f"unexpected {type(error).__name__}: {error}\nSet TERTIA_TRACEBACK=1 to see where.")
+    return ExitStatus.BROKEN
