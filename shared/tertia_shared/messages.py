@@ -1,0 +1,230 @@
+"""Every message on the bus, and the table of their kinds.
+
+No field here can hold a device, a limit, a cost or a device's schedule: agents send only power at their
+meter, counters, and fixed sentences.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Annotated
+
+from pydantic import Field
+
+from tertia_shared import subjects
+from tertia_shared.activation import Request, Result
+from tertia_shared.grid import TimeGrid
+from tertia_shared.questions import Proposal, Question, Window
+from tertia_shared.schema import Schema, Time
+
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+
+
+class Clock(Schema):
+    """The simulated clock has reached this time."""
+
+    now: Time
+
+
+class PoolStatus(Schema):
+    """What the TSO may know of the pool."""
+
+    grid: TimeGrid
+    now: Time
+    agents: Count
+    """How many are present."""
+
+
+class Order(Schema):
+    """The base of all that the coordinator sends to agents."""
+
+    epoch: Count
+    """Rises with each start of a coordinator. Agents ignore one that has been superseded."""
+
+
+class RollCall(Order):
+    """Who is there? Hearing this renews an agent's lease on its commitments."""
+
+    now: Time | None
+    lease_seconds: float = Field(gt=0)
+    """An agent that hears nothing for this long is cut off, and falls back."""
+
+
+class Here(Schema):
+    """An agent's answer to a roll call."""
+
+    revision: Count
+    """How often its plan has changed."""
+    prepared: Count | None = None
+    """The negotiation whose outcome it waits for."""
+
+
+class Hello(Here):
+    """An agent introduces itself: at its start, after an outage, and when asked to."""
+
+    grid: TimeGrid
+    baseline_kw: list[float]
+    """Export at the meter, before any request."""
+    plan_kw: list[float]
+    """Export at the meter, as committed."""
+    fallback_from: Time | None = None
+    """Set if it was cut off, and means to give up its commitments from this time."""
+
+
+class Introduce(Order):
+    """Send a `hello`."""
+
+
+class Welcome(Order):
+    """You are in the pool, with the plan of this revision."""
+
+    revision: Count
+    now: Time
+    lease_seconds: float = Field(gt=0)
+
+
+class Release(Order):
+    """Give up your commitments from this time on, since others now cover them. Then send a `hello`."""
+
+    revision: Count
+    """The plan that this applies to."""
+    start: Time
+
+
+class Decline(Order):
+    """You cannot join this pool."""
+
+    reason: str
+
+
+class Step(Schema):
+    """The base of all that is said within a negotiation."""
+
+    request: str = Field(max_length=80)
+    negotiation: Count
+    """Rises with each attempt at a request."""
+
+
+class Ask(Step, Order):
+    """One round's question."""
+
+    round: Count
+    window: Window
+    question: Question
+
+
+class Answer(Step):
+    """An agent's proposal in one round."""
+
+    round: Count
+    proposal: Proposal
+    seconds: float = Field(default=0.0, ge=0, le=1e6)
+    """The processor time that the solve took."""
+
+
+class Prepare(Step, Order):
+    """Find, check and store a schedule that delivers this profile. Do not run it yet."""
+
+    round: Count
+    window: Window
+    revision: Count
+    """The plan that the profile adds to."""
+    power_kw: list[float]
+    hold: Count
+    """The round whose switches deliver the profile."""
+
+
+class Prepared(Step):
+    """The schedule is on the agent's disk."""
+
+    round: Count
+    power_kw: list[float]
+    """What it delivers at the meter."""
+
+
+class Unable(Step):
+    """An agent cannot answer or prepare, and stays on its plan."""
+
+    round: Count
+    reason: str = Field(max_length=300)
+
+
+class Commit(Step, Order):
+    """The decision is stored: the prepared schedule is now the plan."""
+
+
+class Committed(Step):
+    """The agent runs the schedule that it prepared."""
+
+    revision: Count
+
+
+class Abort(Step, Order):
+    """Forget this negotiation and what you prepared in it."""
+
+
+class Route(Enum):
+    """Who may send a kind of message to whom. The value is the subject, without the kind."""
+
+    TO_POOL = "tertia.pool"
+    TO_AGENT = "tertia.to.{agent}"
+    FROM_AGENT = "tertia.from.{agent}"
+    FROM_TSO = "tertia.tso"
+    TO_TSO = "tertia.coordinator"
+    TO_ALL = "tertia"
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    """The last token of the subject."""
+    model: type[Schema]
+    routes: tuple[Route, ...]
+    durable: bool = False
+    """Kept by JetStream until it is consumed."""
+    routine: bool = False
+    """Repeated while nothing happens, so of little interest in a log."""
+
+
+_DOWN = (Route.TO_POOL, Route.TO_AGENT)
+_UP = (Route.FROM_AGENT,)
+
+KINDS: dict[str, Kind] = {
+    kind.name: kind
+    for kind in (
+        Kind("request", Request, (Route.FROM_TSO,), durable=True),
+        Kind("result", Result, (Route.TO_TSO,), durable=True),
+        Kind("clock", Clock, (Route.TO_ALL,), routine=True),
+        Kind("status", PoolStatus, (Route.TO_TSO,), routine=True),
+        Kind("roll_call", RollCall, (Route.TO_POOL,), routine=True),
+        Kind("here", Here, _UP, routine=True),
+        Kind("introduce", Introduce, (Route.TO_AGENT,)),
+        Kind("hello", Hello, _UP),
+        Kind("welcome", Welcome, (Route.TO_AGENT,)),
+        Kind("release", Release, (Route.TO_AGENT,)),
+        Kind("decline", Decline, (Route.TO_AGENT,)),
+        Kind("ask", Ask, _DOWN),
+        Kind("answer", Answer, _UP),
+        Kind("prepare", Prepare, (Route.TO_AGENT,)),
+        Kind("prepared", Prepared, _UP),
+        Kind("unable", Unable, _UP),
+        Kind("commit", Commit, _DOWN),
+        Kind("committed", Committed, _UP),
+        Kind("abort", Abort, _DOWN),
+    )
+}
+
+_NAMES = {kind.model: name for name, kind in KINDS.items()}
+
+STATUS = subjects.to_tso("status")
+
+
+def kind_of(message: Schema) -> str:
+    return _NAMES[type(message)]
+
+
+def decode(kind: str, data: bytes) -> Schema:
+    """Raises `ValueError` for an unknown kind, or a payload that does not fit it."""
+    if kind not in KINDS:
+        raise ValueError(f"{kind!r} is not a kind of message")
+    message: Schema = KINDS[kind].model.model_validate_json(data)
+    return message
