@@ -1,0 +1,58 @@
+"""Example pools. A new kind is one function and one line in `KINDS`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tertia_agent.site import Site
+from tertia_lab.examples import awkward, paper
+from tertia_shared.errors import InputError
+from tertia_shared.hints import did_you_mean
+
+Document: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Kind:
+    summary: str
+    draw: Callable[[np.random.Generator], Document]
+    """A site file's content, without its id."""
+    prosumers: int = 50
+    """The pool's size where the user names none."""
+    identical: bool = False
+
+
+KINDS = {
+    "paper": Kind("A generator, a battery and a load each: appendix A of La Bella 2021.", paper.site),
+    "cheap-loads": Kind("The same, with loads a hundred times cheaper to move.", awkward.cheap_loads),
+    "mixed": Kind("Devices missing or doubled, batch processes, limited hours.", awkward.mixed, 30),
+    "identical": Kind("Copies of one site, which all switch at one price.", paper.site, 40, identical=True),
+    "onoff": Kind("Generators that run at full power or not at all.", awkward.onoff, 40),
+}
+
+
+def find_kind(name: str) -> Kind:
+    if name not in KINDS:
+        raise InputError(f"no kind of pool is called {name!r}{did_you_mean(name, KINDS)}")
+    return KINDS[name]
+
+
+def site_document(kind: str, seed: int, site_id: str, index: int = 0) -> Document:
+    """The file content of one site. Each index has its own random stream, so a pool can grow at its end."""
+    found = find_kind(kind)
+    return {"id": site_id, **found.draw(np.random.default_rng([seed, 0 if found.identical else index]))}
+
+
+def pool_documents(kind: str, prosumers: int, seed: int) -> Iterator[Document]:
+    digits = max(4, len(str(prosumers)))
+    return (site_document(kind, seed, f"p{index + 1:0{digits}}", index) for index in range(prosumers))
+
+
+def generate_site(kind: str, seed: int, site_id: str) -> Site:
+    return Site.model_validate(site_document(kind, seed, site_id))
+
+
+def generate(kind: str, prosumers: int, seed: int) -> list[Site]:
+    return [Site.model_validate(document) for document in pool_documents(kind, prosumers, seed)]
