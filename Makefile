@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+	--custom-compile-command "make lock" $(LOCK_FLAGS)
+
+.PHONY: help install demo test lint test-compose chaos bench lock
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-13s %s\n", $$1, $$2}' Makefile
+
+install: $(INSTALLED) ## Create .venv from the lock file; needs only Python 3.11+
+
+$(INSTALLED): requirements/dev.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Tertia needs Python 3.11+; name one with PYTHON=...")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r requirements/dev.txt
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@touch $@
+
+demo: install ## Run the example day with 50 prosumers
+	$(BIN)/tertia demo $(ARGS)
+
+test: install ## Run the tests
+	$(BIN)/pytest $(ARGS)
+
+lint: install ## Check style, types and the layering of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+AGENTS ?= 10 50
+test-compose: install ## Build the image and test docker-compose.yml with AGENTS="10 50" containers
+	COMPOSE_TEST_AGENTS="$(AGENTS)" $(BIN)/pytest -v tests/compose/in_containers.py $(ARGS)
+
+chaos: install ## Serve requests while killing, pausing and restarting the services
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+bench: install ## Run the benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lock: ## Bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--upgrade moves to new versions
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	test -x $(BIN)/uv || $(BIN)/pip install --quiet uv
+	$(COMPILE) pyproject.toml requirements/build.in --all-extras -o requirements/dev.txt
+	$(COMPILE) pyproject.toml --constraints requirements/dev.txt --no-annotate -o requirements/runtime.txt
+	$(COMPILE) requirements/build.in --constraints requirements/dev.txt --no-annotate -o requirements/build.txt
