@@ -73,6 +73,9 @@ class Hello(Here):
 class Introduce(Order):
     """Send a `hello`."""
 
+    revision: Count
+    """The highest that the coordinator knows. An agent that has lost its store counts on from there."""
+
 
 class Welcome(Order):
     """You are in the pool, with the plan of this revision."""
@@ -87,6 +90,8 @@ class Release(Order):
 
     revision: Count
     """The plan that this applies to."""
+    committed: Count
+    """The negotiation that made that plan, in case the agent has only prepared it."""
     start: Time
 
 
