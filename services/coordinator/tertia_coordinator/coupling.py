@@ -29,7 +29,9 @@ class Coupling:
     def band(cls, hours: Floats, power_kw: Floats, tolerance: float, price_eur_per_mwh: Floats) -> "Coupling":
         """Deliver `power_kw` within a relative tolerance, and earn the price for it."""
         margin = tolerance * np.abs(power_kw)
-        return cls(hours, np.column_stack([power_kw - margin, power_kw + margin]), -price_eur_per_mwh[:, None])
+        return cls(
+            hours, np.column_stack([power_kw - margin, power_kw + margin]), -price_eur_per_mwh[:, None]
+        )
 
     @property
     def slots(self) -> int:
@@ -60,13 +62,20 @@ class Coupling:
     def allows(self, power_kw: Floats) -> bool:
         return bool(np.abs(self.miss_kw(power_kw)).max() <= SLACK_KW)
 
+    def segments_kw(self) -> tuple[Floats, Floats]:
+        """Bounds on each segment's part of the power, counted from zero, for use in a linear program."""
+        return self._parts_kw(self.lower_kw), self._parts_kw(self.upper_kw)
+
     def cost_eur(self, power_kw: Floats) -> float:
         """The cost of an allowed profile, counted from zero power."""
-        inner = self.knots_kw.copy()
-        inner[:, 0], inner[:, -1] = -np.inf, np.inf
-        starts, ends = inner[:, :-1], inner[:, 1:]
-        covered = np.clip(power_kw[:, None], starts, ends) - np.clip(0.0, starts, ends)
-        return float(self.eur_per_kw @ (covered * self.slopes_eur_per_mwh).sum(axis=1))
+        return float(self.eur_per_kw @ (self._parts_kw(power_kw) * self.slopes_eur_per_mwh).sum(axis=1))
+
+    def _parts_kw(self, power_kw: Floats) -> Floats:
+        knots = self.knots_kw.copy()
+        knots[:, 0], knots[:, -1] = -np.inf, np.inf
+        starts, ends = knots[:, :-1], knots[:, 1:]
+        parts: Floats = np.clip(power_kw[:, None], starts, ends) - np.clip(0.0, starts, ends)
+        return parts
 
     def with_limits(self, lower_kw: Floats, upper_kw: Floats) -> "Coupling":
         """The same slopes between other outer limits."""
@@ -78,5 +87,6 @@ class Coupling:
         """Ask for only this share of `least_kw`."""
         least = self.least_kw
         return self.with_limits(
-            np.where(least > 0, share * least, self.lower_kw), np.where(least < 0, share * least, self.upper_kw)
+            np.where(least > 0, share * least, self.lower_kw),
+            np.where(least < 0, share * least, self.upper_kw),
         )

@@ -1,0 +1,51 @@
+"""A pool whose agents live in this process, for studying a method without the bus."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tertia_agent.negotiator import Negotiator
+from tertia_agent.plan import Plan
+from tertia_agent.site import Site
+from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch
+from tertia_shared.questions import Question, Window
+
+
+class LocalPool:
+    def __init__(
+        self, sites: Sequence[Site], plans: Sequence[Plan], window: Window, seconds: float = 120
+    ) -> None:
+        self._deadline = time.monotonic() + seconds
+        self._plans = plans
+        self._agents = [Negotiator(site, plan, window) for site, plan in zip(sites, plans, strict=True)]
+        self.present = np.ones(len(sites), dtype=bool)
+        self.rounds: Counter[str] = Counter()
+
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    async def ask(self, question: Question | Mapping[int, Question]) -> Answers:
+        size = len(self._agents)
+        questions = dict.fromkeys(range(size), question) if isinstance(question, Question) else question
+        first = next(iter(questions.values()))
+        self.rounds[first.mode] += 1
+        profiles = np.zeros((size, len(first.price_eur_per_mwh)))
+        answers = Answers(self.rounds.total(), profiles, np.zeros(size, dtype=np.int64), np.zeros(size))
+        for row, asked in questions.items():
+            if self.present[row]:
+                proposal = self._agents[row].answer(answers.round, asked)
+                answers.power_kw[row] = proposal.power_kw
+                answers.pattern[row] = NO_PATTERN if proposal.pattern is None else proposal.pattern
+                answers.gap_eur[row] = np.inf if proposal.gap_eur is None else proposal.gap_eur
+        return answers
+
+    def plans(self, dispatch: Dispatch) -> list[Plan]:
+        """Every site's plan once it has taken its part."""
+        return [
+            agent.schedule(dispatch.power_kw[row].tolist(), int(dispatch.hold[row]))
+            if self.present[row]
+            else plan
+            for row, (agent, plan) in enumerate(zip(self._agents, self._plans, strict=True))
+        ]

@@ -1,0 +1,15 @@
+"""The device library. A new device is one file, and one line in `AnyDevice`."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from tertia_agent.devices.battery import Battery
+from tertia_agent.devices.generator import Generator
+from tertia_agent.devices.programmable_load import ProgrammableLoad
+from tertia_agent.devices.shiftable_load import ShiftableLoad
+
+AnyDevice = Annotated[
+    Battery | Generator | ProgrammableLoad | ShiftableLoad,
+    Field(discriminator="type"),
+]

@@ -1,0 +1,233 @@
+"""One program in a persistent HiGHS instance, solved relaxed, exactly, or with its switches held."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tertia_agent.milp.program import Program
+from tertia_shared.arrays import Bools, Floats, Ints
+
+Options = Mapping[str, bool | int | float | str]
+
+ZERO = 1e-7
+SITE_OPTIONS: Options = {
+    "mip_rel_gap": 2e-5,
+    "mip_abs_gap": 1e-5,
+    # On a program as small as a site's, these cost more time than they save.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
+
+
+class InfeasibleError(Exception):
+    """The program has no solution."""
+
+
+class SolverError(Exception):
+    """HiGHS stopped without a solution."""
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A value for every switch, packed so that patterns can be compared and kept cheaply."""
+
+    integers: bytes
+    firsts: bytes
+
+    @classmethod
+    def of(cls, integers: Floats, firsts: Bools) -> "Pattern":
+        return cls(np.rint(integers).astype(np.int16).tobytes(), firsts.tobytes())
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Floats
+    cost: float
+    pattern: Pattern | None
+    """None if the switches are fractions."""
+    gap: float = 0.0
+    """The cost is at most this far above the best."""
+    timed_out: bool = False
+
+
+def new_highs(options: Options | None = None) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in {"output_flag": False, "threads": 1, **(options or {})}.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+class Solver:
+    def __init__(self, program: Program, options: Options = SITE_OPTIONS) -> None:
+        lp = program.relaxation()
+        self.own_costs, self.own_offset = np.array(lp.col_cost_), lp.offset_
+        self._options = options
+        self._switches = switches = program.switches()
+        self._switch_columns = np.concatenate([switches.integers, *switches.pairs.T]).astype(np.int32)
+        self._switch_upper = np.array(lp.col_upper_)[self._switch_columns]
+        self._held: Pattern | None = None
+        self._enforced = np.zeros(len(switches.pairs), dtype=bool)
+        self.planned = Pattern.of(switches.planned_integers, switches.planned_firsts)
+        self._incumbent = self.planned
+        # Presolve would throw away the basis that makes a re-solve quick.
+        self._highs = new_highs({"presolve": "off"})
+        self._highs.passModel(lp)
+
+    def set_costs(self, columns: Ints, costs: ArrayLike) -> None:
+        self._highs.changeColsCost(len(columns), columns, np.broadcast_to(costs, len(columns)))
+
+    def set_offset(self, cost: float) -> None:
+        self._highs.changeObjectiveOffset(cost)
+
+    def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
+        count = len(columns)
+        self._highs.changeColsBounds(
+            count, columns, np.broadcast_to(lower, count), np.broadcast_to(upper, count)
+        )
+
+    def add_columns(self, count: int) -> Ints:
+        """New columns, free of cost and fixed at zero."""
+        first = self._highs.getNumCol()
+        self._highs.addVars(count, np.zeros(count), np.zeros(count))
+        return np.arange(first, first + count)
+
+    def add_equations(self, columns: Ints, weights: Floats) -> None:
+        """Require weights · columns = 0 for each row of `columns`."""
+        _add_rows(self._highs, columns, np.broadcast_to(weights, columns.shape), 0.0, 0.0)
+
+    def relaxed(self) -> Solution:
+        self._hold(None)
+        values, cost = self._run()
+        whole = values[self._switches.integers]
+        if np.abs(whole - np.rint(whole)).max(initial=0) > ZERO or self._clashes(values).any():
+            return Solution(values, cost, None)
+        return Solution(values, cost, self._pattern(values, self._leanings()))
+
+    def held(self, pattern: Pattern) -> Solution:
+        self._hold(pattern)
+        return Solution(*self._run(), pattern)
+
+    def exact(self, time_limit_seconds: float) -> Solution:
+        """The best solution, or the best one found in time, which is never worse than the last."""
+        deadline = time.monotonic() + time_limit_seconds
+        relaxed = self.relaxed()
+        if relaxed.pattern is not None:
+            return relaxed
+        lp, leanings, bound = self._highs.getLp(), self._leanings(), relaxed.cost
+        best = self._try(self._incumbent)
+        while True:
+            values, proven, timed_out = self._branch(lp, best, max(deadline - time.monotonic(), 1e-3))
+            bound = max(bound, proven)
+            if values is None:
+                break
+            found = self._try(self._pattern(values, leanings))
+            if found and (best is None or found.cost <= best.cost):
+                best = found
+            clashes = self._clashes(values) & ~self._enforced
+            if timed_out or not clashes.any():
+                break
+            self._enforced |= np.isin(self._switches.families, self._switches.families[clashes])
+        if best is None or best.pattern is None:
+            raise SolverError("no solution within the time limit") if timed_out else InfeasibleError()
+        self._incumbent = best.pattern
+        return replace(best, gap=max(best.cost - bound, 0.0), timed_out=timed_out)
+
+    def _try(self, pattern: Pattern) -> Solution | None:
+        try:
+            return self.held(pattern)
+        except InfeasibleError:
+            return None
+
+    def _branch(
+        self, lp: highspy.HighsLp, start: Solution | None, seconds: float
+    ) -> tuple[Floats | None, float, bool]:
+        """Solve the MILP in a passing instance: its search tree is large, and the LP keeps its basis."""
+        mip = new_highs({**self._options, "time_limit": seconds})
+        mip.passModel(lp)
+        pairs = self._switches.pairs[self._enforced]
+        integers = np.concatenate(
+            [self._switches.integers, _add_binaries(mip, pairs, np.array(lp.col_upper_))]
+        )
+        mip.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
+        if start:
+            known = np.concatenate([start.values, start.values[pairs[:, 0]] > ZERO])
+            mip.setSolution(len(known), np.arange(len(known), dtype=np.int32), known)
+        mip.run()
+        info, timed_out = mip.getInfo(), mip.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+            return None, -np.inf, timed_out
+        bound = info.mip_dual_bound if len(integers) else -np.inf
+        return np.array(mip.getSolution().col_value[: lp.num_col_]), bound, timed_out
+
+    def _run(self) -> tuple[Floats, float]:
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self._highs.clearSolver()  # a stale basis can defeat the simplex method after a large change
+            self._highs.run()
+            status = self._highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kInfeasible:
+                raise InfeasibleError
+            if status != highspy.HighsModelStatus.kOptimal:
+                raise SolverError(self._highs.modelStatusToString(status))
+        return np.array(self._highs.getSolution().col_value), self._highs.getObjectiveValue()
+
+    def _hold(self, pattern: Pattern | None) -> None:
+        if pattern == self._held:
+            return
+        self._held = pattern
+        lower, upper = np.zeros(len(self._switch_upper)), self._switch_upper
+        if pattern:
+            integers, firsts = (
+                np.frombuffer(pattern.integers, np.int16),
+                np.frombuffer(pattern.firsts, np.bool_),
+            )
+            lower[: len(integers)] = integers
+            upper = np.concatenate([integers, upper[len(integers) :] * np.concatenate([firsts, ~firsts])])
+        self._highs.changeColsBounds(len(lower), self._switch_columns, lower, upper)
+
+    def _clashes(self, values: Floats) -> Bools:
+        clashes: Bools = values[self._switches.pairs].min(axis=1) > ZERO
+        return clashes
+
+    def _leanings(self) -> Bools:
+        """For each pair, whether its first column is the nearer to being worth using."""
+        reduced_costs = np.array(self._highs.getSolution().col_dual)[self._switches.pairs]
+        return reduced_costs[:, 0] <= reduced_costs[:, 1]
+
+    def _pattern(self, values: Floats, leanings: Bools) -> Pattern:
+        first, second = values[self._switches.pairs].T
+        firsts = np.where(np.maximum(first, second) > ZERO, first > second, leanings)
+        return Pattern.of(values[self._switches.integers], firsts)
+
+
+def _add_binaries(mip: highspy.Highs, pairs: Ints, upper: Floats) -> Ints:
+    """Add z with first ≤ z · its limit and second ≤ (1 − z) · its limit, for each pair."""
+    count, (firsts, seconds) = len(pairs), pairs.T
+    binaries = mip.getNumCol() + np.arange(count)
+    mip.addVars(count, np.zeros(count), np.ones(count))
+    ones = np.ones(count)
+    _add_rows(mip, np.column_stack([firsts, binaries]), np.column_stack([ones, -upper[firsts]]), -np.inf, 0.0)
+    _add_rows(
+        mip,
+        np.column_stack([seconds, binaries]),
+        np.column_stack([ones, upper[seconds]]),
+        -np.inf,
+        upper[seconds],
+    )
+    return binaries
+
+
+def _add_rows(
+    highs: highspy.Highs, columns: Ints, weights: Floats, lower: ArrayLike, upper: ArrayLike
+) -> None:
+    count, width = columns.shape
+    bounds = np.broadcast_to(lower, count), np.broadcast_to(upper, count)
+    highs.addRows(count, *bounds, columns.size, np.arange(count) * width, columns.ravel(), weights.ravel())
