@@ -1,8 +1,9 @@
 """A TSO's request and its result."""
 
-from typing import Annotated, Literal, Self
+from datetime import datetime
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, field_validator
 
 from tertia_shared.schema import LocalTime, Name, Schema, Time
 
@@ -56,16 +57,20 @@ class Request(Schema):
         series = (self.power_kw, self.price_eur_per_mwh)
         return next((len(values) for values in series if isinstance(values, list)), None)
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.start and self.end and self.end <= self.start:
-            raise ValueError("end should be later than start")
-        prices = self.price_eur_per_mwh
-        if isinstance(prices, list) and len(prices) != self.listed_slots:
-            raise ValueError(
-                f"price_eur_per_mwh has {len(prices)} values, but power_kw has {self.listed_slots}"
-            )
-        return self
+    @field_validator("end")
+    @classmethod
+    def _after_start(cls, end: datetime | None, info: ValidationInfo) -> datetime | None:
+        if end and (start := info.data.get("start")) and end <= start:
+            raise ValueError("should be later than start")
+        return end
+
+    @field_validator("price_eur_per_mwh")
+    @classmethod
+    def _as_long_as_power(cls, prices: float | list[float], info: ValidationInfo) -> float | list[float]:
+        power_kw = info.data.get("power_kw")
+        if isinstance(prices, list) and isinstance(power_kw, list) and len(prices) != len(power_kw):
+            raise ValueError(f"has {len(prices)} values, but power_kw has {len(power_kw)}")
+        return prices
 
 
 class Rounds(Schema):

@@ -93,6 +93,7 @@ class Release(Order):
     committed: Count
     """The negotiation that made that plan, in case the agent has only prepared it."""
     start: Time
+    now: Time
 
 
 class Decline(Order):

@@ -44,7 +44,7 @@ class Progress(Schema):
     """A request that has no result yet, or is being dispatched again."""
 
     id: str
-    state: Literal["queued", "negotiating", "preparing", "committing"]
+    state: Literal["queued", "negotiating", "preparing"]
     request: Request
     requested_kw: list[float]
     history: list[Round]

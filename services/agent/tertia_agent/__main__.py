@@ -1,0 +1,120 @@
+"""`python -m tertia_agent`: run an agent for each site file."""
+
+import argparse
+import asyncio
+import json
+import logging
+import os
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from tertia_agent.host import Host
+from tertia_agent.plan import Plan
+from tertia_agent.settings import AgentSettings
+from tertia_agent.site import Site
+from tertia_agent.site_file import load_site
+from tertia_shared.bus import BusError
+from tertia_shared.documents import SUFFIXES
+from tertia_shared.errors import InputError
+
+_SPARE_FILES = 64
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m tertia_agent",
+        description="Run an agent for each site. The TERTIA_* variables say how to reach the broker.",
+        fromfile_prefix_chars="@",
+    )
+    parser.add_argument(
+        "sites", nargs="+", type=Path, help="site files, folders of them, or @FILE with a path on each line"
+    )
+    return parser.parse_args()
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    files = [
+        file
+        for file in sorted(path.iterdir())
+        if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and not file.is_dir()
+    ]
+    if not files:
+        raise InputError(f"{path}: holds no site file")
+    return files
+
+
+def _load(paths: list[Path]) -> dict[Path, Site]:
+    sites: dict[Path, Site] = {}
+    files: dict[str, Path] = {}
+    for file in (file for path in paths for file in _files(path)):
+        sites[file] = site = load_site(file)
+        if files.setdefault(site.id, file) != file:
+            raise InputError(f"{file}: id: {site.id!r} is also the id of {files[site.id]}")
+    return sites
+
+
+def _write_roster(path: Path, sites: dict[Path, Site]) -> None:
+    entries = [
+        {"file": str(file), "id": site.id, "baseline": Plan.baseline(site).model_dump(mode="json")}
+        for file, site in sites.items()
+    ]
+    draft = path.with_name(f"{path.name}.part")
+    draft.touch(mode=0o600)
+    draft.write_text(json.dumps(entries), encoding="utf-8")
+    draft.replace(path)
+
+
+def _allow_connections(count: int) -> None:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed = count + _SPARE_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise InputError(f"{count} agents need {needed} open files, but the limit (ulimit -Hn) is {hard}")
+    if 0 <= soft < 2 * needed:  # An agent that enrols or reconnects has two connections for a moment.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (2 * needed if hard < 0 else min(2 * needed, hard), hard))
+
+
+async def _serve(sites: dict[Path, Site], settings: AgentSettings) -> None:
+    host = Host(list(sites.values()), settings)
+    if settings.roster_file:
+        _write_roster(settings.roster_file, sites)
+    serving = asyncio.create_task(host.run())
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with suppress(NotImplementedError):
+            asyncio.get_running_loop().add_signal_handler(number, serving.cancel)
+    with suppress(asyncio.CancelledError):
+        await serving
+
+
+def main() -> int:
+    arguments = _arguments()
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        settings = AgentSettings.load()
+        sites = _load(arguments.sites)
+        if not settings.nats_url:
+            raise InputError("TERTIA_NATS_URL: is not set, and an agent needs a broker")
+        _allow_connections(len(sites))
+        asyncio.run(_serve(sites, settings))
+    except (InputError, BusError) as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        pass
+    return 0
+
+
+if __name__ == "__main__":
+    status = main()
+    logging.shutdown()
+    sys.stdout.flush()
+    # All state is on disk, and a solver that is still running must not outlive the interpreter.
+    os._exit(status)

@@ -1,0 +1,118 @@
+"""The keeper of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
+
+import asyncio
+from datetime import datetime
+from functools import partial
+
+from tertia_agent.plan import Plan
+from tertia_agent.site import Site
+from tertia_agent.store import Fallback, Promise, Store
+from tertia_agent.withdrawal import owed_kw, withdraw
+from tertia_agent.workers import Workers
+from tertia_shared.messages import Prepare, Release
+
+
+class Keeper:
+    def __init__(self, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
+        self.site = site
+        self.state = store.load()
+        self.now = self.state.now
+        """The pool's clock as last heard."""
+        self._store, self._solvers, self._writers = store, solvers, writers
+        self._lock = asyncio.Lock()
+
+    @property
+    def prepared(self) -> int | None:
+        return self.state.prepared.negotiation if self.state.prepared else None
+
+    async def prepare(self, order: Prepare, plan: Plan) -> bool:
+        """Store a schedule, unless the plan that it builds on has changed.
+
+        An earlier promise may go: had that been committed, the order would name a later revision.
+        """
+        async with self._lock:
+            key = order.epoch, order.negotiation
+            if order.revision != self.state.revision or key < self.state.latest or self.state.fallback:
+                return False
+            await self._save(prepared=Promise(negotiation=order.negotiation, plan=plan), latest=key)
+            return True
+
+    async def commit(self, negotiation: int) -> bool:
+        """Whether the plan is now the one of this negotiation."""
+        async with self._lock:
+            if (promise := self.state.prepared) and promise.negotiation == negotiation:
+                await self._replace(promise.plan, self.state.revision + 1, negotiation)
+            return self.state.committed == negotiation
+
+    async def abort(self, negotiation: int) -> None:
+        async with self._lock:
+            if self.prepared == negotiation:
+                await self._save(prepared=None)
+
+    async def fall_back(self) -> bool:
+        """Stop delivering from the next slot, which is never later than others could start to cover."""
+        async with self._lock:
+            start = self._next_slot()
+            if self.state.fallback or not len(owed_kw(self.site, self.state.plan, start)):
+                return False
+            plan = await self._solvers.run(partial(withdraw, self.site, self.state.plan, start))
+            await self._save(fallback=Fallback(start=start, plan=plan))
+            return True
+
+    async def resume(self, revision: int, now: datetime) -> bool:
+        """Take up the plan again. False if the coordinator means another, or the fallback has begun."""
+        async with self._lock:
+            fallback = self.state.fallback
+            if revision != self.state.revision or (fallback and fallback.start <= now):
+                return False
+            if fallback:
+                await self._save(fallback=None)
+            return True
+
+    async def release(self, order: Release) -> None:
+        """Give up the commitments for good, and with them one whose commit never arrived."""
+        async with self._lock:
+            state, fallback = self.state, self.state.fallback
+            if state.prepared and (self.prepared, state.revision + 1) == (order.committed, order.revision):
+                plan, withdrawn = state.prepared.plan, None
+            elif state.revision == order.revision:
+                plan, withdrawn = state.plan, fallback
+            else:
+                return
+            start = order.start
+            if fallback and self.now and fallback.start <= self.now:
+                start = min(start, fallback.start)
+            if withdrawn and withdrawn.start == start:
+                plan = withdrawn.plan
+            else:
+                plan = await self._solvers.run(partial(withdraw, self.site, plan, start))
+            await self._replace(plan, order.revision + 1, None)
+
+    async def count_on_from(self, revision: int) -> None:
+        """After the loss of the store, pass the coordinator's revision so that it adopts our plan."""
+        async with self._lock:
+            if revision > self.state.revision and not self.state.prepared:
+                await self._replace(self.state.in_force, revision + 1, None)
+
+    def hears(self, now: datetime | None) -> bool:
+        """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""
+        if now is None or now == self.now:
+            return False
+        before, self.now = self._next_slot(), now
+        return self._next_slot() != before and self.state.revision > 0
+
+    async def save_clock(self) -> None:
+        async with self._lock:
+            await self._save()
+
+    def _next_slot(self) -> datetime:
+        grid = self.state.plan.grid
+        return grid.edges[min(grid.slot_at(self.now or grid.start) + 1, grid.slots)]
+
+    async def _replace(self, plan: Plan, revision: int, committed: int | None) -> None:
+        await self._save(plan=plan, revision=revision, committed=committed, prepared=None, fallback=None)
+
+    async def _save(self, **changes: object) -> None:
+        state = self.state.model_copy(update={**changes, "now": self.now})
+        await self._writers.run(partial(self._store.save, state))
+        self.state = state

@@ -1,0 +1,81 @@
+"""One negotiation as an agent lives it: a solver that is built once, and a reply to each round."""
+
+import asyncio
+import logging
+import time
+from functools import partial
+
+from tertia_agent.keeper import Keeper
+from tertia_agent.negotiator import NegotiationError, Negotiator
+from tertia_agent.plan import Plan
+from tertia_agent.workers import Workers
+from tertia_shared.messages import Answer, Ask, Prepare, Prepared, Unable
+from tertia_shared.questions import POWER_DECIMALS
+
+log = logging.getLogger(__name__)
+
+Reply = Answer | Prepared | Unable
+
+
+class Negotiation:
+    def __init__(self, keeper: Keeper, solvers: Workers, first: Ask | Prepare) -> None:
+        self.key = first.epoch, first.negotiation
+        self.round = -1
+        """The latest round that was asked."""
+        self.reply: Reply | None = None
+        """The reply to that round, kept in case it is asked again."""
+        self.ended = False
+        self._keeper, self._solvers = keeper, solvers
+        self._plan, self._revision, self._window = keeper.state.plan, keeper.state.revision, first.window
+        self._built: Negotiator | None = None
+        self._turn = asyncio.Lock()
+
+    async def serve(self, order: Ask | Prepare) -> Reply:
+        try:
+            async with self._turn:
+                if isinstance(order, Ask):
+                    return await self._solvers.run(partial(self._answer, order))
+                return await self._prepare(order)
+        except NegotiationError as error:
+            reason = str(error)[:300]
+        except Exception:
+            # Its text may quote the site's data, so it stays in the site's own log.
+            log.exception("site %s failed in round %d", self._keeper.site.id, order.round)
+            reason = "this site had an internal error"
+        return Unable(request=order.request, negotiation=order.negotiation, round=order.round, reason=reason)
+
+    def _negotiator(self) -> Negotiator:
+        self._require_open()
+        if self._built is None:
+            self._built = Negotiator(self._keeper.site, self._plan, self._window)
+        return self._built
+
+    def _answer(self, ask: Ask) -> Answer:
+        started = time.thread_time()
+        proposal = self._negotiator().answer(ask.round, ask.question)
+        return Answer(
+            request=ask.request,
+            negotiation=ask.negotiation,
+            round=ask.round,
+            proposal=proposal,
+            seconds=round(time.thread_time() - started, 5),
+        )
+
+    async def _prepare(self, order: Prepare) -> Prepared:
+        plan, power_kw = await self._solvers.run(partial(self._schedule, order))
+        self._require_open()
+        if order.revision != self._revision or not await self._keeper.prepare(order, plan):
+            raise NegotiationError("this site's plan changed during the negotiation")
+        return Prepared(
+            request=order.request, negotiation=order.negotiation, round=order.round, power_kw=power_kw
+        )
+
+    def _schedule(self, order: Prepare) -> tuple[Plan, list[float]]:
+        site, plan = self._keeper.site, self._negotiator().schedule(order.power_kw, order.hold)
+        change = plan.export_kw(site) - self._plan.on(plan.grid).export_kw(site)
+        change = change[plan.grid.between(self._window.start, self._window.end)]
+        return plan, (change.round(POWER_DECIMALS) + 0.0).tolist()
+
+    def _require_open(self) -> None:
+        if self.ended:
+            raise NegotiationError("the negotiation is over")

@@ -1,0 +1,194 @@
+"""An agent on the bus: it answers the coordinator, and falls back when it hears nothing."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Coroutine
+from functools import lru_cache
+from typing import Any
+
+from tertia_agent.keeper import Keeper
+from tertia_agent.negotiation import Negotiation
+from tertia_agent.plan import Plan
+from tertia_agent.workers import Workers
+from tertia_shared import messages, subjects
+from tertia_shared.bus import Bus, Message
+from tertia_shared.questions import POWER_DECIMALS
+from tertia_shared.schema import Schema
+
+log = logging.getLogger(__name__)
+
+FIRST_LEASE_SECONDS = 15.0
+"""How long an agent that has just started waits for the coordinator before it falls back."""
+
+# The agents of one process all get the same broadcasts, which are then read once.
+_decode = lru_cache(maxsize=8)(messages.decode)
+
+
+class Agent:
+    def __init__(self, keeper: Keeper, bus: Bus, solvers: Workers) -> None:
+        self.id = keeper.site.id
+        self.keeper = keeper
+        self.joined = False
+        """Whether the coordinator has welcomed us since we started or were last cut off."""
+        self._bus, self._solvers = bus, solvers
+        self._epoch = keeper.state.latest[0]
+        self._heard = time.monotonic()
+        self._lease_seconds = FIRST_LEASE_SECONDS
+        self._cut_off = False
+        self._negotiation: Negotiation | None = None
+        self._ended = keeper.state.latest
+        self._replied = False
+        self._declined = ""
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def start(self) -> None:
+        await self._bus.subscribe(subjects.to_pool(), self._receive)
+        await self._bus.subscribe(subjects.to_agent(self.id), self._receive)
+        self._bus.on_reconnect(self._report)
+        await self._report()
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await self._bus.close()
+
+    def watch_lease(self) -> None:
+        """Call this often."""
+        if not self._cut_off and time.monotonic() - self._heard > self._lease_seconds:
+            self._cut_off, self.joined = True, False
+            self._spawn(self._fall_back())
+
+    async def _fall_back(self) -> None:
+        if await self.keeper.fall_back():
+            log.warning("site %s hears no coordinator, and suspends its commitments", self.id)
+
+    def _receive(self, message: Message) -> None:
+        try:
+            order = _decode(message.kind, message.data)
+        except ValueError:
+            log.warning("site %s ignores a message on %s that it cannot read", self.id, message.subject)
+            return
+        if not isinstance(order, messages.Order) or order.epoch < self._epoch:
+            return
+        self._heard, self._cut_off = time.monotonic(), False
+        if order.epoch > self._epoch:
+            self._epoch = order.epoch
+            self._end_negotiation((order.epoch, 0))
+        if isinstance(order, messages.Ask | messages.Prepare):
+            self._negotiate(order)
+        else:
+            self._spawn(self._obey(order))
+
+    def _negotiate(self, order: messages.Ask | messages.Prepare) -> None:
+        key = order.epoch, order.negotiation
+        current = self._negotiation
+        if current is None or key > current.key:
+            if key <= self._ended or not self.joined:
+                return
+            if current:
+                self._end_negotiation(current.key)
+            current = self._negotiation = Negotiation(self.keeper, self._solvers, order)
+        if key != current.key:
+            return
+        if order.round > current.round:
+            current.round, current.reply = order.round, None
+            self._spawn(self._reply(current, order))
+        elif order.round == current.round and current.reply:
+            self._spawn(self._send(current.reply))
+
+    async def _reply(self, negotiation: Negotiation, order: messages.Ask | messages.Prepare) -> None:
+        reply = await negotiation.serve(order)
+        if not negotiation.ended and negotiation.round == order.round:
+            negotiation.reply, self._replied = reply, True
+            await self._send(reply)
+
+    def _end_negotiation(self, key: tuple[int, int]) -> None:
+        self._ended = max(self._ended, key)
+        if self._negotiation and self._negotiation.key <= key:
+            self._negotiation.ended = True
+            self._negotiation, self._replied = None, False
+
+    async def _obey(self, order: messages.Order) -> None:
+        match order:
+            case messages.RollCall():
+                await self._answer_roll_call(order)
+            case messages.Commit():
+                await self._commit(order)
+            case messages.Abort():
+                self._end_negotiation((order.epoch, order.negotiation))
+                await self.keeper.abort(order.negotiation)
+            case messages.Welcome():
+                await self._join(order)
+            case messages.Release():
+                await self._note_time(order)
+                await self.keeper.release(order)
+                await self._say_hello()
+            case messages.Introduce():
+                await self.keeper.count_on_from(order.revision)
+                await self._say_hello()
+            case messages.Decline() if order.reason != self._declined:
+                self._declined, self.joined = order.reason, False
+                log.error("site %s cannot join the pool: %s", self.id, order.reason)
+
+    async def _answer_roll_call(self, order: messages.RollCall) -> None:
+        self._lease_seconds = order.lease_seconds
+        # An answer in a negotiation is as good a sign of life, and large pools have plenty to read then.
+        replied, self._replied = self._replied, False
+        if not replied:
+            await self._report()
+        await self._note_time(order)
+
+    async def _join(self, order: messages.Welcome) -> None:
+        self._lease_seconds, self._declined = order.lease_seconds, ""
+        # A question may follow at once, and must find us joined.
+        self.joined = self.joined or order.revision == self.keeper.state.revision
+        await self._note_time(order)
+        if not await self.keeper.resume(order.revision, self.keeper.now or order.now):
+            self.joined = self.joined and not self.keeper.state.fallback
+
+    async def _note_time(self, order: messages.RollCall | messages.Welcome | messages.Release) -> None:
+        if self.keeper.hears(order.now):
+            await self.keeper.save_clock()
+
+    async def _commit(self, order: messages.Commit) -> None:
+        self._end_negotiation((order.epoch, order.negotiation))
+        if await self.keeper.commit(order.negotiation):
+            revision = self.keeper.state.revision
+            await self._send(
+                messages.Committed(request=order.request, negotiation=order.negotiation, revision=revision)
+            )
+
+    async def _report(self) -> None:
+        if self.joined and not self.keeper.state.fallback:
+            await self._send(
+                messages.Here(revision=self.keeper.state.revision, prepared=self.keeper.prepared)
+            )
+        else:
+            await self._say_hello()
+
+    async def _say_hello(self) -> None:
+        site, state = self.keeper.site, self.keeper.state
+        baseline = Plan.baseline(site).on(state.plan.grid)
+        hello = messages.Hello(
+            revision=state.revision,
+            prepared=self.keeper.prepared,
+            grid=state.plan.grid,
+            baseline_kw=baseline.export_kw(site).round(POWER_DECIMALS).tolist(),
+            plan_kw=state.plan.export_kw(site).round(POWER_DECIMALS).tolist(),
+            fallback_from=state.fallback.start if state.fallback else None,
+        )
+        await self._send(hello)
+
+    async def _send(self, message: Schema) -> None:
+        await self._bus.publish(subjects.from_agent(self.id, messages.kind_of(message)), message)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("site %s: %s", self.id, error, exc_info=error)

@@ -1,0 +1,103 @@
+"""What an agent keeps on its own disk. None of it crosses the bus."""
+
+from datetime import datetime
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from tertia_agent.plan import Plan, plan_faults
+from tertia_agent.site import Site
+from tertia_shared.database import Database, Layout
+from tertia_shared.errors import InputError
+from tertia_shared.schema import Schema
+from tertia_shared.subjects import file_name
+
+LAYOUT = Layout(
+    "agent", ("CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL)",)
+)
+
+
+class Promise(Schema):
+    """A checked schedule that waits for the coordinator's decision."""
+
+    negotiation: int
+    plan: Plan
+
+
+class Fallback(Schema):
+    """The plan less its commitments from `start` on, which a site runs while it is cut off."""
+
+    start: datetime
+    plan: Plan
+
+
+class State(Schema):
+    plan: Plan
+    revision: int = 0
+    """Rises with every change of `plan`."""
+    committed: int | None = None
+    """The negotiation that made `plan`."""
+    prepared: Promise | None = None
+    fallback: Fallback | None = None
+    latest: tuple[int, int] = (0, 0)
+    """The epoch and number of the last negotiation that was prepared. Anything earlier comes too late."""
+    now: datetime | None = None
+    """The pool's clock as last heard."""
+
+    @property
+    def in_force(self) -> Plan:
+        """What the site should run."""
+        return self.fallback.plan if self.fallback else self.plan
+
+
+class Store:
+    """Holds no file open, since one process may host thousands of agents. Every call blocks."""
+
+    def __init__(self, state_dir: Path, site: Site) -> None:
+        self.path = _path(state_dir, site.id)
+        self._site = site
+
+    def load(self) -> State:
+        baseline, state = Plan.baseline(self._site), _read(self.path)
+        if state is None:
+            return State(plan=baseline)
+        if state.plan.grid.whole() != baseline.grid:
+            # The site's file has moved on to other slots, and the old plan says nothing about those.
+            return State(plan=baseline, revision=state.revision + 1, latest=state.latest)
+        for plan in (each.plan for each in (state, state.prepared, state.fallback) if each):
+            if faults := plan_faults(self._site, plan):
+                raise InputError(
+                    f"{self.path}: the stored plan does not fit the file of site {self._site.id!r}: "
+                    f"{faults[0]}. Restore the site's file, or delete this store to start from the baseline"
+                )
+        return state
+
+    def save(self, state: State) -> None:
+        with Database(self.path, LAYOUT, brief=True) as database, database.transaction() as sql:
+            sql.execute("REPLACE INTO state VALUES (1, ?)", [state.model_dump_json()])
+
+
+def _path(state_dir: Path, site_id: str) -> Path:
+    return state_dir / "agents" / file_name(site_id) / "plan.sqlite"
+
+
+def _read(path: Path) -> State | None:
+    if not path.exists():
+        return None
+    with Database(path, LAYOUT, brief=True) as database:
+        rows = database.query("SELECT json FROM state")
+    try:
+        return State.model_validate_json(rows[0][0]) if rows else None
+    except ValidationError:
+        raise InputError(f"{path}: the stored plan is damaged") from None
+
+
+def stored_state(state_dir: Path, site_id: str) -> State | None:
+    """None if the agent has stored nothing, and so runs its baseline. Safe to call while the agent runs."""
+    return _read(_path(state_dir, site_id))
+
+
+def stored_plan(state_dir: Path, site_id: str) -> Plan | None:
+    """The plan that the site's agent has committed to, or None for its baseline."""
+    state = stored_state(state_dir, site_id)
+    return state.plan if state else None

@@ -1,0 +1,47 @@
+"""Giving up commitments: the site's export goes back to its baseline, as nearly as its devices allow."""
+
+import logging
+from datetime import datetime
+
+import numpy as np
+
+from tertia_agent.devices.base import TOLERANCE
+from tertia_agent.negotiator import NegotiationError, Negotiator
+from tertia_agent.plan import Plan
+from tertia_agent.site import Site
+from tertia_shared.arrays import Floats
+from tertia_shared.questions import Corridor, Question, Window
+
+log = logging.getLogger(__name__)
+
+
+def owed_kw(site: Site, plan: Plan, start: datetime) -> Floats:
+    """The plan's export beyond the baseline, from `start` to the last slot that has any."""
+    change = plan.export_kw(site) - Plan.baseline(site).on(plan.grid).export_kw(site)
+    change = change[plan.grid.slot_from(start) :]
+    owing = np.flatnonzero(np.abs(change) > TOLERANCE)
+    return change[: owing[-1] + 1 if len(owing) else 0]
+
+
+def withdraw(site: Site, plan: Plan, start: datetime) -> Plan:
+    """Blocks while it solves. What has already run may tie the site down, so some export can remain."""
+    owed = owed_kw(site, plan, start)
+    if not len(owed):
+        return plan
+    first, baseline = plan.grid.slot_from(start), Plan.baseline(site).on(plan.grid)
+    if all(
+        np.allclose(plan.power_kw(name)[:first], baseline.power_kw(name)[:first], rtol=0, atol=1e-6)
+        for name in plan.devices
+    ):
+        return baseline
+    edges, target = plan.grid.edges, (-owed).tolist()
+    window = Window(free_from=edges[first], start=edges[first], end=edges[first + len(owed)])
+    question = Question(
+        mode="exact", price_eur_per_mwh=[0.0] * len(owed), corridor=Corridor(lower_kw=target, upper_kw=target)
+    )
+    try:
+        negotiator = Negotiator(site, plan, window)
+        return negotiator.schedule(negotiator.answer(1, question).power_kw, hold=1)
+    except NegotiationError as error:
+        log.warning("site %s cannot give up its commitments, and keeps them: %s", site.id, error)
+        return plan

@@ -1,0 +1,264 @@
+"""The `Pool` of one negotiation, over the bus. It trusts nothing that an agent says."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from tertia_coordinator.admission import rounded
+from tertia_coordinator.ledger import Member
+from tertia_coordinator.link import Link
+from tertia_coordinator.patience import Patience
+from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch, MethodError
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_shared.activation import Round, Rounds
+from tertia_shared.arrays import Bools, Floats
+from tertia_shared.messages import Answer, Ask, Prepare, Prepared, Unable
+from tertia_shared.questions import Proposal, Question, Window
+
+Reply = Answer | Prepared | Unable
+
+_TICK_SECONDS = 0.05
+_LONGEST_TICK_SECONDS = 0.25
+"""A longer tick means that we were held up ourselves, and answers may lie unread."""
+_RESEND_SECONDS = 0.5
+_PREPARE_SECONDS = 2.0
+"""Allowed for a last solve and a write to disk."""
+_PREPARE_TOLERANCE_KW = 2e-3
+
+
+@dataclass
+class Tally:
+    """What all the attempts at one request add up to."""
+
+    history: list[Round] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The agents that were given up, and why."""
+    slowest_seconds: float = 0.0
+    bytes: int = 0
+
+    @property
+    def rounds(self) -> Rounds:
+        exact = sum(each.mode == "exact" for each in self.history)
+        return Rounds(relaxed=len(self.history) - exact, exact=exact)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a negotiation is about."""
+
+    request: str
+    negotiation: int
+    window: Window
+    slots: int
+    deadline: float
+    """When the method must return, on the monotonic clock."""
+
+
+class BusPool:
+    def __init__(
+        self, members: Sequence[Member], terms: Terms, link: Link, settings: CoordinatorSettings, tally: Tally
+    ) -> None:
+        self.terms = terms
+        self.ids = [member.id for member in members]
+        self.revisions = [member.revision for member in members]
+        self._rows = {agent: row for row, agent in enumerate(self.ids)}
+        self._link, self._tally, self._max_kw = link, tally, settings.max_site_kw
+        self._present = np.ones(len(members), dtype=bool)
+        self._patience = Patience(settings.agent_timeout_seconds)
+        self._round = 0
+        self._waiting: dict[int, Ask | Prepare] = {}
+        self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
+        self._complete = asyncio.Event()
+
+    @property
+    def present(self) -> Bools:
+        return self._present.copy()
+
+    def seconds_left(self) -> float:
+        return self.terms.deadline - time.monotonic()
+
+    def receive(self, agent: str, reply: Reply, size: int) -> None:
+        row = self._rows.get(agent, -1)
+        if row in self._waiting and (reply.negotiation, reply.round) == (self.terms.negotiation, self._round):
+            self._tally.bytes += size
+            fault = _printable(reply.reason) if isinstance(reply, Unable) else self._take(row, reply)
+            if fault:
+                self.give_up(agent, fault)
+            else:
+                self._stop_waiting(row)
+
+    def give_up(self, agent: str, reason: str) -> None:
+        """Leave an agent on its plan."""
+        if (row := self._rows.get(agent)) is not None and self._present[row]:
+            self._present[row] = False
+            self._tally.left_out[agent] = reason
+            self._stop_waiting(row)
+
+    def _stop_waiting(self, row: int) -> None:
+        self._waiting.pop(row, None)
+        if not self._waiting:
+            self._complete.set()
+
+    async def ask(self, question: Question | Mapping[int, Question]) -> Answers:
+        self._round += 1
+        if isinstance(question, Question):
+            broadcast, questions = self._ask(question), [question]
+            orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), broadcast)
+        else:
+            broadcast, questions = None, list(question.values())
+            orders = {int(row): self._ask(each) for row, each in question.items() if self._present[row]}
+        proposals: dict[int, Proposal] = {}
+        slowest = 0.0
+
+        def take(row: int, reply: Reply) -> str | None:
+            nonlocal slowest
+            if not isinstance(reply, Answer):
+                return "it answered another question"
+            if fault := self._nonsense(reply.proposal, orders[row].question):
+                return fault
+            proposals[row], slowest = reply.proposal, max(slowest, reply.seconds)
+            return None
+
+        limit = max((each.time_limit_seconds for each in questions if each.mode == "exact"), default=0.0)
+        await self._exchange(orders, broadcast, take, limit)
+        if not self._present.any():
+            raise MethodError("no agent answered")
+        answers = self._tabulate({row: each for row, each in proposals.items() if self._present[row]})
+        self._tally.slowest_seconds += slowest
+        if questions:
+            self._record(questions, len(proposals), answers.power_kw)
+        return answers
+
+    def _ask(self, question: Question) -> Ask:
+        terms = self.terms
+        return Ask(
+            epoch=self._link.epoch,
+            request=terms.request,
+            negotiation=terms.negotiation,
+            round=self._round,
+            window=terms.window,
+            question=question,
+        )
+
+    def _nonsense(self, proposal: Proposal, question: Question) -> str | None:
+        power_kw = proposal.power_kw
+        if len(power_kw) != self.terms.slots:
+            return f"it answered {len(power_kw)} values for {self.terms.slots} slots"
+        if max(power_kw) > self._max_kw or min(power_kw) < -self._max_kw:
+            return f"it answered more than {self._max_kw:g} kW"
+        if question.mode != "relaxed" if proposal.pattern is None else proposal.pattern > self._round:
+            return "it answered with switches that it cannot hold"
+        return None
+
+    def _tabulate(self, proposals: dict[int, Proposal]) -> Answers:
+        agents, rows, given = len(self.ids), list(proposals), proposals.values()
+        power_kw, gap_eur = np.zeros((agents, self.terms.slots)), np.zeros(agents)
+        pattern = np.zeros(agents, dtype=np.int64)
+        if rows:
+            power_kw[rows] = [each.power_kw for each in given]
+            pattern[rows] = [NO_PATTERN if each.pattern is None else each.pattern for each in given]
+            gap_eur[rows] = [inf if each.gap_eur is None else each.gap_eur for each in given]
+        return Answers(self._round, power_kw, pattern, gap_eur)
+
+    def _record(self, questions: list[Question], answered: int, power_kw: Floats) -> None:
+        shown = next((each for each in questions if each.mode == "exact"), questions[0])
+        history = self._tally.history
+        history.append(
+            Round(
+                round=len(history) + 1,
+                mode=shown.mode,
+                agents=answered,
+                price_eur_per_mwh=rounded(np.array(shown.price_eur_per_mwh)),
+                power_kw=rounded(power_kw.sum(axis=0)),
+            )
+        )
+
+    async def prepare(self, dispatch: Dispatch) -> dict[str, Floats]:
+        """Have the agents store their schedules. Returns what each of those that did so will deliver."""
+        self._round += 1
+        terms, profiles = self.terms, dispatch.power_kw.round(9).tolist()
+        orders = {
+            row: Prepare(
+                epoch=self._link.epoch,
+                request=terms.request,
+                negotiation=terms.negotiation,
+                round=self._round,
+                window=terms.window,
+                revision=self.revisions[row],
+                power_kw=profiles[row],
+                hold=int(dispatch.hold[row]),
+            )
+            for row in np.flatnonzero(self._present).tolist()
+        }
+        prepared: dict[str, Floats] = {}
+
+        def take(row: int, reply: Reply) -> str | None:
+            if not isinstance(reply, Prepared) or len(reply.power_kw) != terms.slots:
+                return "it prepared something else"
+            power_kw = np.array(reply.power_kw)
+            if np.abs(power_kw - dispatch.power_kw[row]).max() > _PREPARE_TOLERANCE_KW:
+                return "it prepared another profile"
+            prepared[self.ids[row]] = power_kw
+            return None
+
+        await self._exchange(orders, None, take, _PREPARE_SECONDS)
+        return prepared
+
+    async def _exchange(
+        self,
+        orders: Mapping[int, Ask | Prepare],
+        broadcast: Ask | None,
+        take: Callable[[int, Reply], str | None],
+        solve_seconds: float,
+    ) -> None:
+        self._waiting, self._take = dict(orders), take
+        self._complete.clear()
+        self._patience.start_round(len(orders), solve_seconds)
+        if broadcast:
+            size = await self._link.broadcast(broadcast)
+            self._tally.bytes += size * len(orders)
+        else:
+            await self._send_to_waiting()
+        try:
+            await self._wait()
+        finally:
+            self._waiting = {}
+
+    async def _wait(self) -> None:
+        resend_after = _RESEND_SECONDS
+        while self._waiting:
+            before = time.monotonic()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_TICK_SECONDS):
+                    await self._complete.wait()
+                    return
+            if not self._link.is_connected:
+                self._patience.excuse()
+                resend_after = _RESEND_SECONDS
+                continue
+            seconds = min(time.monotonic() - before, _LONGEST_TICK_SECONDS)
+            for row, reason in self._patience.waited(seconds, self._waiting).items():
+                self.give_up(self.ids[row], reason)
+            quiet, pause = self._patience.quiet_seconds, _RESEND_SECONDS + len(self._waiting) / 1000
+            if quiet == 0:
+                resend_after = pause
+            elif quiet >= resend_after + len(self._waiting) / 1000:
+                # A question or its answer may have been lost. An agent that has replied just repeats that.
+                resend_after = quiet + pause
+                await self._send_to_waiting()
+
+    async def _send_to_waiting(self) -> None:
+        for row, order in list(self._waiting.items()):
+            size = await self._link.tell(self.ids[row], order)
+            self._tally.bytes += size
+
+
+def _printable(reason: str) -> str:
+    return (
+        "".join(each if each.isprintable() else " " for each in reason[:120]).strip() or "it gave no reason"
+    )

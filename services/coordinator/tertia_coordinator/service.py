@@ -1,0 +1,260 @@
+"""The coordinator: it takes requests off the bus, serves them in order, and publishes their results."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable
+from contextlib import suppress
+from hashlib import sha256
+
+from tertia_coordinator import admission
+from tertia_coordinator.desk import Desk
+from tertia_coordinator.leadership import Leadership, lock_folder
+from tertia_coordinator.link import Link
+from tertia_coordinator.negotiation import Negotiations
+from tertia_coordinator.roster import Roster
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.store import Queued, Store
+from tertia_coordinator.views import Activation, AgentView, Counters, PoolView, Progress
+from tertia_shared import durable, messages, subjects
+from tertia_shared.activation import Request, Result
+from tertia_shared.bus import Bus, Message
+
+log = logging.getLogger(__name__)
+
+_JOINING_SECONDS = 1.0
+"""While agents join more often than this, the pool is still assembling, and a request waits."""
+_LOOK_SECONDS = 0.25
+_CLAIM_SECONDS = 5.0
+_REPLIES = frozenset({"answer", "prepared", "unable"})
+
+
+class Coordinator:
+    """Call its readers on the event loop that runs it."""
+
+    def __init__(self, settings: CoordinatorSettings, bus: Bus) -> None:
+        self.counters = Counters()
+        self._settings, self._bus = settings, bus
+        self._lock = lock_folder(settings.state_dir)
+        self._store = store = Store(settings.state_dir)
+        self._ledger = ledger = store.load()
+        self._wake = asyncio.Event()
+        self._leads = False
+        self._link = Link(bus)
+        self._leadership = Leadership(bus, store)
+        self._roster = Roster(ledger, self._link, settings, self.counters, self._wake.set)
+        self._negotiations = Negotiations(self._roster, self._link, store, self._leadership, settings)
+        self._desk = Desk(ledger, store, self._negotiations, settings, self.counters)
+        self._told: object = None
+
+    async def run(self) -> None:
+        """Serve until cancelled. Raises `InputError` if another coordinator leads the pool."""
+        try:
+            await self._leadership.claim(self._settings.take_over)
+            self._link.epoch, self._leads = self._store.epoch, True
+            await self._lead()
+        finally:
+            self._leads = False
+            self._lock.close()
+
+    async def _lead(self) -> None:
+        subscriptions = [
+            await self._bus.subscribe(subjects.from_agent(), self._hear_agent),
+            await self._bus.subscribe(subjects.CLOCK, self._hear_clock),
+        ]
+        intake = durable.consume(self._bus, durable.REQUESTS, self._take_request)
+        duties = (intake, self._work(), self._call_roll(), self._watch_claim())
+        tasks = [asyncio.create_task(duty) for duty in duties]
+        try:
+            await asyncio.gather(*tasks)
+        except asyncio.CancelledError:
+            if not (self._store.queue(1) or self._store.unsent() or self._roster.awaited):
+                self._store.save(self._ledger)
+                await self._leadership.resign()
+            raise
+        finally:
+            for task in tasks:
+                task.cancel()
+            for subscription in subscriptions:
+                await subscription.unsubscribe()
+
+    async def _take_request(self, message: Message) -> None:
+        try:
+            request = Request.model_validate_json(message.data)
+        except ValueError:
+            self.counters.bad_messages += 1
+            log.error("a malformed request on %s is dropped", message.subject)
+            return
+        if request.id is None:  # From its content, so that a second delivery has the same id.
+            request = request.model_copy(update={"id": sha256(message.data).hexdigest()[:12]})
+        await self._leadership.confirm()
+        self._store.enqueue(request)
+        self._wake.set()
+
+    def _hear_agent(self, message: Message) -> Awaitable[None] | None:
+        _, _, token, kind = message.subject.split(".")
+        agent = subjects.unescape(token)
+        pool = self._negotiations.pool
+        try:
+            said = messages.decode(kind, message.data)
+        except ValueError:
+            self.counters.bad_messages += 1
+            if pool and kind in _REPLIES:
+                pool.give_up(agent, "its answer was malformed, or not finite")
+            return None
+        if isinstance(said, messages.Answer | messages.Prepared | messages.Unable):
+            self._roster.alive(agent)
+            if pool:
+                pool.receive(agent, said, len(message.data))
+        elif isinstance(said, messages.Committed):
+            self._roster.on_committed(agent, said)
+        elif isinstance(said, messages.Here) and _is_name(agent, token):
+            return self._roster.on_report(agent, said)
+        else:
+            self.counters.bad_messages += 1
+        return None
+
+    def _hear_clock(self, message: Message) -> None:
+        try:
+            now = messages.Clock.model_validate_json(message.data).now
+        except ValueError:
+            self.counters.bad_messages += 1
+            return
+        # The TSO repeats the time, so it can wait for whatever was judged by the old one.
+        if self._ledger.now and now > self._ledger.now and not (self._desk.live or self._store.queue(1)):
+            self._ledger.now = now
+            self._wake.set()
+
+    async def _call_roll(self) -> None:
+        while True:
+            await self._roster.call_roll()
+            await self._tell_status(always=True)
+            self._store.save(self._ledger)
+            await asyncio.sleep(self._roster.heartbeat_seconds)
+
+    async def _watch_claim(self) -> None:
+        while True:
+            await asyncio.sleep(_CLAIM_SECONDS)
+            await self._leadership.confirm()
+
+    async def _tell_status(self, always: bool = False) -> None:
+        grid, now = self._ledger.grid, self._ledger.now
+        if grid and now and self._bus.is_connected and (always or (grid, now) != self._told):
+            self._told = grid, now
+            await self._bus.publish(
+                messages.STATUS, messages.PoolStatus(grid=grid, now=now, agents=self.present)
+            )
+
+    async def _work(self) -> None:
+        while True:
+            self._wake.clear()
+            if not await self._next_job():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_LOOK_SECONDS):
+                        await self._wake.wait()
+
+    async def _next_job(self) -> bool:
+        """A result goes out only once every agent has confirmed it, or is lost and covered for."""
+        await self._tell_status()
+        if self._roster.awaited or not self._bus.is_connected:
+            return False
+        for commitment in self._ledger.commitments.values():
+            if commitment.unsettled:
+                await self._desk.settle(commitment)
+                return True
+        for result in self._store.unsent():
+            key = f"{self._store.identity}/{self._store.epoch}/{result.revision}/{result.id}"
+            await durable.send(self._bus, durable.RESULTS, result, key=key)
+            self._store.mark_sent(result.id)
+            return True
+        for queued in self._store.queue(1):
+            if self._can_start(queued):
+                await self._desk.serve(queued)
+                return True
+        return False
+
+    def _can_start(self, queued: Queued) -> bool:
+        if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):
+            return True
+        if len(self._ledger.members) < self._settings.expected_agents:
+            return False
+        joining = time.monotonic() - self._roster.last_joined < _JOINING_SECONDS
+        return bool(self._settings.expected_agents or not joining) and self.present > 0
+
+    @property
+    def present(self) -> int:
+        return len(self._roster.present())
+
+    def not_ready(self) -> list[str]:
+        """Why a request that came now would have to wait. Empty if it would not."""
+        if not self._bus.is_connected:
+            return ["the broker is away"]
+        if not self._leads:
+            return ["this coordinator does not lead the pool yet"]
+        joined, expected = len(self._ledger.members), self._settings.expected_agents
+        if joined < expected:
+            return [f"{joined} of {expected} agents have joined"]
+        if unheard := self._roster.unheard():
+            return [f"{unheard} known agents have yet to answer"]
+        return [] if self.present else ["no agent is present"]
+
+    def agents(self) -> list[AgentView]:
+        return self._roster.views()
+
+    def pool(self) -> PoolView | None:
+        if self._ledger.grid is None:
+            return None
+        grid, now = self._ledger.clock
+        baseline_kw, plan_kw = map(admission.rounded, self._ledger.totals_kw())
+        return PoolView(
+            grid=grid, now=now, slot_starts=list(grid.edges[:-1]), baseline_kw=baseline_kw, plan_kw=plan_kw
+        )
+
+    def results(self, offset: int = 0, limit: int = 100) -> list[Result]:
+        """Newest first."""
+        return self._store.results(offset, limit)
+
+    def result_count(self) -> int:
+        return self._store.result_count()
+
+    def activation(self, request: str) -> Activation | None:
+        return self._store.activation(request)
+
+    def pending(self) -> list[Progress]:
+        """The request being negotiated, then those that wait."""
+        live = self._desk.live
+        waiting = [
+            Progress(
+                id=each.id,
+                state="queued",
+                request=each.request,
+                requested_kw=[],
+                history=[],
+                seconds=each.seconds,
+            )
+            for each in self._store.queue()
+            if not live or each.id != live.id
+        ]
+        if live is None:
+            return waiting
+        current = Progress(
+            id=live.id,
+            state=self._negotiations.stage,
+            request=live.request,
+            requested_kw=live.requested_kw,
+            history=live.tally.history,
+            seconds=round(time.monotonic() - live.started, 3),
+        )
+        return [current, *waiting]
+
+    def progress(self, request: str) -> Progress | None:
+        return next((each for each in self.pending() if each.id == request), None)
+
+
+def _is_name(agent: str, token: str) -> bool:
+    return (
+        subjects.escape(agent) == token
+        and len(agent) <= 80
+        and agent.isprintable()
+        and agent == agent.strip()
+    )
