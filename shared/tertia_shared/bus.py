@@ -11,18 +11,19 @@ import random
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import NamedTuple, Self
+from typing import Self
 
 import nats.errors
 from nats.aio.client import Client
-from nats.aio.msg import Msg
-from nats.aio.subscription import Subscription as NatsSubscription
 from pydantic import BaseModel
 
 from tertia_shared import subjects
+from tertia_shared.access.identity import dialer_for
 from tertia_shared.dial import AccessRefusedError, BusError, Dialer, hang_up
+from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
+from tertia_shared.subscription import Handler, Message, Subscription
 
 __all__ = ["AccessRefusedError", "Bus", "BusError", "Message", "Role", "Subscription", "connect", "encode"]
 
@@ -30,73 +31,12 @@ log = logging.getLogger(__name__)
 
 OUTBOX_BYTES = 64 << 20
 """How much may wait for the broker to come back before `publish` raises."""
-_INBOX_BYTES = 1 << 30
 _LONGEST_PAUSE_SECONDS = 2.0
 _REFUSED_PAUSE_SECONDS = 10.0
 
 
-class Message(NamedTuple):
-    """There is no reply subject on purpose: its sender could name another agent's."""
-
-    subject: str
-    data: bytes
-
-    @property
-    def kind(self) -> str:
-        return self.subject.rpartition(".")[2]
-
-    @property
-    def sender(self) -> str:
-        return subjects.parse(self.subject).sender
-
-
-Handler = Callable[[Message], Awaitable[None] | None]
-
-
 def encode(payload: BaseModel | bytes) -> bytes:
     return payload if isinstance(payload, bytes) else payload.__pydantic_serializer__.to_json(payload)
-
-
-class Subscription:
-    """Hands messages to a handler, one at a time and in order. A broken connection never cancels it."""
-
-    def __init__(self, subject: str, handler: Handler, siblings: list["Subscription"]) -> None:
-        self.subject = subject
-        self._handler = handler
-        self._siblings = siblings
-        self._wire: NatsSubscription | None = None
-        self._waiting: deque[Message] = deque()
-        self._worker: asyncio.Task[None] | None = None
-
-    async def attach(self, client: Client) -> None:
-        self._wire = await client.subscribe(
-            self.subject, cb=self._receive, pending_msgs_limit=0, pending_bytes_limit=_INBOX_BYTES
-        )
-
-    async def unsubscribe(self) -> None:
-        with suppress(ValueError):
-            self._siblings.remove(self)
-        self._waiting.clear()
-        if self._worker and self._worker is not asyncio.current_task():
-            self._worker.cancel()
-        if self._wire:
-            with suppress(nats.errors.Error):
-                await self._wire.unsubscribe()
-
-    async def _receive(self, raw: Msg) -> None:
-        self._waiting.append(Message(raw.subject, raw.data))
-        if self._worker is None:
-            self._worker = asyncio.create_task(self._work())
-
-    async def _work(self) -> None:
-        while self._waiting:
-            message = self._waiting.popleft()
-            try:
-                if (outcome := self._handler(message)) is not None and inspect.isawaitable(outcome):
-                    await outcome
-            except Exception:
-                log.exception("handling a message on %s failed", message.subject)
-        self._worker = None
 
 
 class Bus:
@@ -106,8 +46,10 @@ class Bus:
         self._dialer = dialer
         self._client = Client()
         self._online = False
+        self._trouble = f"no answer from the broker at {dialer.endpoint}"
         self._lost = asyncio.Event()
         self._subscriptions: list[Subscription] = []
+        self._behind_tap: list[Subscription] | None = None
         self._outbox: deque[Message] = deque()
         self._outbox_bytes = 0
         self._on_reconnect: list[Callable[[], Awaitable[None] | None]] = []
@@ -152,12 +94,28 @@ class Bus:
         The broker handles a connection's operations in order, so this takes effect before any later
         `publish` of ours. To be sure that it precedes someone else's, `flush`.
         """
+        if self._behind_tap is not None:
+            self._behind_tap.append(Subscription(subject, handler, self._behind_tap))
+            return self._behind_tap[-1]
         subscription = Subscription(subject, handler, self._subscriptions)
         self._subscriptions.append(subscription)
         if self.is_connected:
             with suppress(nats.errors.ConnectionClosedError):
                 await subscription.attach(self._client)
         return subscription
+
+    async def tap(self, callback: Callable[[str, bytes], None]) -> None:
+        """See every message on the bus. Later subscriptions share this one, so that each arrives once."""
+        sharers: list[Subscription] = []
+
+        def route(message: Message) -> None:
+            for subscription in sharers:
+                if subscription.pattern.fullmatch(message.subject):
+                    subscription.deliver(message)
+            callback(*message)
+
+        await self.subscribe(subjects.EVERYTHING, route)
+        self._behind_tap = sharers
 
     async def flush(self, timeout: int = 10) -> bool:
         """Whether the broker confirmed, in time, that it has all we sent on the present connection."""
@@ -175,7 +133,7 @@ class Bus:
         self._online = False
         for task in self._tasks:
             task.cancel()
-        for subscription in list(self._subscriptions):
+        for subscription in [*self._subscriptions, *(self._behind_tap or ())]:
             await subscription.unsubscribe()
         await hang_up(self._client)
 
@@ -185,9 +143,16 @@ class Bus:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _open(self) -> None:
-        await self._dial(first=True)
-        self._spawn(self._stay_connected())
+    @classmethod
+    async def open(cls, dialer: Dialer, timeout: float | None = None) -> Self:
+        bus = cls(dialer)
+        try:
+            async with asyncio.timeout(timeout):
+                await bus._dial(first=True)
+        except TimeoutError:
+            raise BusError(f"gave up after {timeout:g} s: {bus._trouble}") from None
+        bus._spawn(bus._stay_connected())
+        return bus
 
     def _spawn(self, work: Awaitable[None]) -> None:
         async def logged() -> None:
@@ -208,10 +173,11 @@ class Bus:
                 self._client = await self._dialer.dial(lost.set, self._note_error)
                 await self._restore()
                 return
-            except (BusError, nats.errors.Error, OSError) as error:
-                refused = isinstance(error, AccessRefusedError)
+            except (BusError, InputError, nats.errors.Error, OSError) as error:
+                refused = isinstance(error, InputError)
                 if refused and first:
                     raise
+                self._trouble = str(error)
                 if str(error) != last_complaint and (refused or pause >= _LONGEST_PAUSE_SECONDS):
                     last_complaint = str(error)
                     log.warning("%s: %s; trying again", self._dialer.name, error)
@@ -269,11 +235,4 @@ async def connect(
 
     An agent enrols first if it has to. A broker that refuses us raises `AccessRefusedError`.
     """
-    dialer = Dialer(settings, role, agent_id)
-    bus = Bus(dialer)
-    try:
-        async with asyncio.timeout(timeout):
-            await bus._open()
-    except TimeoutError:
-        raise BusError(f"no answer from the broker at {dialer.where} within {timeout:g} s") from None
-    return bus
+    return await Bus.open(dialer_for(settings, role, agent_id), timeout)

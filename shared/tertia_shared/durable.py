@@ -5,12 +5,13 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from hashlib import sha256
+from itertools import count
+from uuid import uuid4
 
 import nats.errors
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext, api
-from nats.js.errors import NotFoundError
+from nats.js.errors import APIError, NotFoundError
 from pydantic import BaseModel
 
 from tertia_shared import subjects
@@ -19,10 +20,13 @@ from tertia_shared.bus import Bus, BusError, Message, encode
 log = logging.getLogger(__name__)
 
 READER = "reader"
-_ACK_SECONDS = 5.0
+_ACK_SECONDS = 2.0
 _RETRY_SECONDS = 0.25
 _CALL_SECONDS = 3.0
 _HEADER_BYTES = 200
+_CLUSTER_REPLICAS = 3
+_NOT_A_CLUSTER = 10074
+_PATIENT_FAILURES = 20
 _TROUBLE = (nats.errors.Error, TimeoutError, OSError)
 
 
@@ -34,22 +38,27 @@ class Channel:
     subject: str
 
 
-REQUESTS = Channel("TERTIA_REQUESTS", subjects.REQUEST)
-RESULTS = Channel("TERTIA_RESULTS", subjects.RESULT)
+REQUESTS = Channel(subjects.REQUEST_STREAM, subjects.REQUEST)
+RESULTS = Channel(subjects.RESULT_STREAM, subjects.RESULT)
 
 
-async def create(jetstream: JetStreamContext, channel: Channel, replicas: int) -> None:
+async def create(jetstream: JetStreamContext, channel: Channel) -> None:
     """Make the channel's stream and consumer, leaving alone whichever exists."""
     try:
         await jetstream.stream_info(channel.stream)
     except NotFoundError:
-        await jetstream.add_stream(
+        config = api.StreamConfig(
             name=channel.stream,
             subjects=[channel.subject],
             retention=api.RetentionPolicy.WORK_QUEUE,
             storage=api.StorageType.FILE,
-            num_replicas=replicas,
         )
+        try:
+            await jetstream.add_stream(config, num_replicas=_CLUSTER_REPLICAS)
+        except APIError as error:
+            if error.err_code != _NOT_A_CLUSTER:
+                raise
+            await jetstream.add_stream(config, num_replicas=1)
     try:
         await jetstream.consumer_info(channel.stream, READER)
     except NotFoundError:
@@ -66,30 +75,36 @@ async def _ready(bus: Bus, channel: Channel) -> JetStreamContext:
     if not bus.is_connected:
         raise nats.errors.ConnectionClosedError
     jetstream = bus.client.jetstream(timeout=_CALL_SECONDS)
-    await create(jetstream, channel, replicas=3 if len(bus.client.servers) >= 3 else 1)
+    await create(jetstream, channel)
     return jetstream
 
 
+def _note(channel: Channel, error: Exception, failures: int) -> None:
+    """Elections and restarts pass unremarked; a lasting fault is reported once."""
+    level = logging.WARNING if failures == _PATIENT_FAILURES else logging.DEBUG
+    log.log(level, "JetStream does not serve %s (is it enabled on the broker?): %r", channel.stream, error)
+
+
 async def send(
-    bus: Bus, channel: Channel, payload: BaseModel | bytes, *, key: str, timeout: float | None = None
+    bus: Bus, channel: Channel, payload: BaseModel | bytes, *, key: str = "", timeout: float | None = None
 ) -> None:
     """Return once the broker has the message on disk, trying for `timeout` seconds or for ever.
 
-    The broker drops a message whose `key` it saw in the last two minutes. After a `BusError` the message
-    may have been stored all the same.
+    Each call stores one copy, however often it has to try within the broker's two-minute memory. After a
+    `BusError` the message may have been stored all the same.
     """
-    data, headers = encode(payload), {"Nats-Msg-Id": sha256(key.encode()).hexdigest()}
+    data, headers = encode(payload), {"Nats-Msg-Id": uuid4().hex}
     if len(data) + _HEADER_BYTES > bus.client.max_payload:
         raise BusError(f"a message on {channel.subject} has {len(data)} bytes, more than the broker takes")
     try:
         async with asyncio.timeout(timeout):
-            while True:
+            for failures in count():
                 try:
                     jetstream = await _ready(bus, channel)
                     await jetstream.publish(channel.subject, data, headers=headers)
                     return
                 except _TROUBLE as error:
-                    log.debug("%s: %r", channel.stream, error)
+                    _note(channel, error, failures * bus.is_connected)
                     await asyncio.sleep(_RETRY_SECONDS)
     except TimeoutError:
         raise BusError(f"the broker did not store a message on {channel.subject} in time") from None
@@ -101,18 +116,21 @@ async def consume(bus: Bus, channel: Channel, handler: Callable[[Message], Await
     The handler may take as long as it needs. If it raises, or the process dies, the same message comes
     again before any later one. So it must tolerate repeats, and return on input that it can never use.
     """
+    failures = 0
     while True:
         reader = None
         try:
             jetstream = await _ready(bus, channel)
             client = bus.client
             reader = await jetstream.pull_subscribe_bind(READER, channel.stream)
+            failures = 0
             while client.is_connected:
                 with suppress(TimeoutError):
                     for raw in await reader.fetch(1, timeout=1):
                         await _serve(raw, handler)
         except _TROUBLE as error:
-            log.debug("%s: %r", channel.stream, error)
+            failures = failures + 1 if bus.is_connected else 0
+            _note(channel, error, failures)
         except asyncio.CancelledError:
             task = asyncio.current_task()
             if task is None or task.cancelling():  # Otherwise nats-py cancelled a fetch as it closed.

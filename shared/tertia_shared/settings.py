@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, FilePath, SecretStr, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, FilePath, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from tertia_shared.errors import InputError
@@ -22,6 +22,13 @@ def _nats_urls(value: str | list[str]) -> list[str]:
     return urls
 
 
+def _join_token(token: SecretStr) -> SecretStr:
+    text = token.get_secret_value().strip()
+    if len(text) < 20:
+        raise ValueError("should be at least 20 random characters; `tertia agents token` prints the broker's")
+    return SecretStr(text)
+
+
 class Settings(BaseSettings):
     """How to reach the broker and where to keep state. A service adds its own fields in a subclass."""
 
@@ -35,7 +42,7 @@ class Settings(BaseSettings):
     """Where this process keeps what must survive a restart."""
     credentials_dir: Path | None = None
     """A folder with this role's file: `coordinator.creds`, `tso.creds`, `observer.creds` or `join.token`."""
-    join_token: SecretStr | None = None
+    join_token: Annotated[SecretStr, AfterValidator(_join_token)] | None = None
     """What lets a new agent enrol, in place of `join.token`."""
     tls_ca_file: FilePath | None = None
     """The authority that signed the broker's certificate, if the system does not already trust it."""

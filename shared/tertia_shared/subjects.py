@@ -23,6 +23,10 @@ EVERYTHING = "tertia.>"
 CLOCK = "tertia.clock"
 REQUEST = "tertia.tso.request"
 RESULT = "tertia.coordinator.result"
+REQUEST_STREAM = "TERTIA_REQUESTS"
+RESULT_STREAM = "TERTIA_RESULTS"
+JOIN = "tertia-join.ask"
+"""Enrolment happens in an account of its own, which the message log does not see."""
 
 _UNSAFE = re.compile(r"[^a-z0-9_-]")
 
@@ -79,6 +83,10 @@ def to_tso(kind: str = ANY) -> str:
 
 def between_peers(sender_id: str | None = None, recipient_id: str | None = None, kind: str = ANY) -> str:
     return f"tertia.peer.{_token(sender_id)}.{_token(recipient_id)}.{kind}"
+
+
+def join_answer(public_key: str = ANY) -> str:
+    return f"tertia-join.answer.{public_key}"
 
 
 class Address(NamedTuple):

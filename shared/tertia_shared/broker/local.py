@@ -1,67 +1,160 @@
-"""A real nats-server as a child process."""
+"""A whole broker on this machine: nats-server with permissions on, and the registrar beside it."""
 
+import fcntl
 import json
-import socket
 import subprocess
-import sysconfig
-import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+from tertia_shared.access.permissions import Policy, pool_member
+from tertia_shared.broker.authority import Authority
+from tertia_shared.broker.registrar import Registrar
+from tertia_shared.broker.server import LOOPBACK, Server, required_config
+from tertia_shared.dial import Endpoint
+from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 
+_ENDPOINT_FILE = "endpoint.json"
+_READY_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A server's TLS certificate chain and its key, as PEM files."""
+
+    chain_file: Path
+    key_file: Path
+
+
+def server_config(authority: Authority, store: str) -> dict[str, Any]:
+    return required_config(store) | authority.server_config()
+
+
+@contextmanager
+def sole_use(state_dir: Path) -> Iterator[None]:
+    """Two servers on one store would corrupt it."""
+    state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with (state_dir / "lock").open("wb") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{state_dir}: another broker is using this folder") from None
+        yield
+
+
+def remember_endpoint(state_dir: Path, endpoint: Endpoint) -> None:
+    """Leave word for `tertia agents` of where the broker with this state is."""
+    ca_file = str(endpoint.ca_file.absolute()) if endpoint.ca_file else None
+    document = {"version": 1, "urls": endpoint.urls, "ca_file": ca_file, "pinned": endpoint.pinned}
+    (state_dir / _ENDPOINT_FILE).write_text(json.dumps(document))
+
+
+def last_endpoint(state_dir: Path) -> Endpoint | None:
+    try:
+        document = json.loads((state_dir / _ENDPOINT_FILE).read_bytes())
+        ca_file = Path(document["ca_file"]) if document["ca_file"] else None
+        return Endpoint(tuple(document["urls"]), ca_file, document["pinned"])
+    except (OSError, ValueError, KeyError):
+        return None
+
 
 class Broker:
-    """`with Broker(folder) as broker:` runs nats-server on a free loopback port."""
+    """`with Broker(folder) as broker:` runs one on a free loopback port.
 
-    def __init__(self, state_dir: Path, *, port: int = 0) -> None:
-        self.state_dir = state_dir
-        self.port = port
-        self.process: subprocess.Popen[bytes] | None = None
+    `policy` gives each agent its permissions as it enrols. They are fixed from then on, so use a new
+    folder for a new policy.
+    """
+
+    def __init__(
+        self,
+        state_dir: Path,
+        *,
+        host: str = LOOPBACK,
+        port: int = 0,
+        certificate: Certificate | None = None,
+        policy: Policy = pool_member,
+        process_group: int | None = None,
+    ) -> None:
+        self.state_dir = state_dir.absolute()
+        self.server = Server(self.state_dir, host, port, process_group)
+        self._certificate = certificate
+        self._policy = policy
+        self._registrar: Registrar | None = None
+        self._running = ExitStack()
+        self._access: dict[Role, Path] = {}
+
+    @property
+    def port(self) -> int:
+        return self.server.port
+
+    @property
+    def process(self) -> subprocess.Popen[bytes] | None:
+        return self.server.process
 
     @property
     def url(self) -> str:
-        return f"nats://127.0.0.1:{self.port}"
+        """For a client on this machine."""
+        host = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.server.host, self.server.host)
+        return (
+            f"{'tls' if self._certificate else 'nats'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+        )
+
+    @property
+    def endpoint(self) -> Endpoint:
+        if self._certificate:
+            return Endpoint((self.url,), self._certificate.chain_file, pinned=True)
+        return Endpoint((self.url,))
+
+    @property
+    def is_running(self) -> bool:
+        return self.server.is_running and self._registrar is not None and self._registrar.is_alive
 
     def environment(self, role: Role) -> dict[str, str]:
-        """The variables that a process in this role needs to connect."""
-        return {"TERTIA_NATS_URL": self.url}
+        """The variables that a process in this role needs. Empty ones mask what it would inherit."""
+        return {
+            "TERTIA_NATS_URL": self.url,
+            "TERTIA_CREDENTIALS_DIR": str(self._access[role]),
+            "TERTIA_JOIN_TOKEN": "",
+            "TERTIA_TLS_CA_FILE": "",
+        }
 
     def settings(self, role: Role, state_dir: Path | None = None) -> Settings:
         return Settings.from_environment(self.environment(role), state_dir=state_dir or self.state_dir / role)
 
     def start(self) -> None:
-        self.state_dir.mkdir(parents=True, exist_ok=True)
-        if not self.port:
-            with socket.create_server(("127.0.0.1", 0)) as probe:
-                self.port = probe.getsockname()[1]
-        config = self.state_dir / "nats.conf"
-        store = {"store_dir": str(self.state_dir), "sync_interval": "always"}
-        config.write_text(
-            json.dumps({"listen": f"127.0.0.1:{self.port}", "max_payload": 8 << 20, "jetstream": store})
-        )
-        binary = Path(sysconfig.get_path("scripts")) / "nats-server"
-        self.process = subprocess.Popen(
-            [binary, "-c", config, "-l", self.state_dir / "nats.log"], start_new_session=True
-        )
-        while self.process.poll() is None:
-            try:
-                socket.create_connection(("127.0.0.1", self.port)).close()
-                return
-            except OSError:
-                time.sleep(0.02)
-        raise RuntimeError("nats-server did not start")
+        """Return once agents can enrol. After `stop` or `kill` this comes back on the same port."""
+        self.stop()
+        with ExitStack() as running:
+            running.enter_context(sole_use(self.state_dir))
+            self.server.start(self._configure())
+            running.callback(self.server.stop)
+            remember_endpoint(self.state_dir, self.endpoint)
+            self._registrar = Registrar(self.state_dir, self.endpoint, self._policy)
+            running.callback(self._registrar.stop)
+            self._registrar.wait_until_ready(_READY_SECONDS)
+            self._running = running.pop_all()
 
     def stop(self) -> None:
-        if self.process:
-            self.process.terminate()
-            self.process.wait()
+        self._running.close()
 
     def kill(self) -> None:
-        if self.process:
-            self.process.kill()
-            self.process.wait()
+        """End as a crash would."""
+        self.server.kill()
+        self.stop()
+
+    def _configure(self) -> dict[str, Any]:
+        with closing(Authority(self.state_dir, create=True)) as authority:
+            authority.export_access()
+            self._access = {role: authority.access_dir(role) for role in Role}
+            config = server_config(authority, str(self.state_dir))
+        if self._certificate:
+            chain, key = self._certificate.chain_file.absolute(), self._certificate.key_file.absolute()
+            config["tls"] = {"cert_file": str(chain), "key_file": str(key), "timeout": 10}
+        return config
 
     def __enter__(self) -> Self:
         self.start()
