@@ -1,0 +1,31 @@
+"""The routes, put together."""
+
+import asyncio
+
+from tertia_coordinator.api import messages, pool
+from tertia_coordinator.api.metrics import Metrics
+from tertia_coordinator.api.settings import ApiSettings
+from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.service import Coordinator
+from tertia_shared.bus import Bus
+from tertia_shared.web.app import Api, NotReadyError, create_app
+
+
+def create_api(
+    settings: ApiSettings, coordinator: Coordinator, bus: Bus, log: MessageLog, stopping: asyncio.Event
+) -> Api:
+    def readiness() -> str:
+        if reasons := coordinator.not_ready():
+            raise NotReadyError("; ".join(reasons))
+        return f"Agents present: {coordinator.present} of {len(coordinator.agents())}."
+
+    app = create_app(
+        "Tertia coordinator",
+        "What the aggregator knows: its agents, the pool's plan, each result, and the messages on the bus.",
+        settings,
+        readiness,
+    )
+    app.registry.register(Metrics(coordinator, bus, log))
+    pool.add_routes(app, coordinator)
+    messages.add_routes(app, log, stopping)
+    return app

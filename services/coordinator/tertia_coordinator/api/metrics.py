@@ -1,0 +1,59 @@
+"""The coordinator's metrics, read from its state at each scrape so that they cannot drift from it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.service import Coordinator
+from tertia_coordinator.views import AgentState
+from tertia_shared.activation import Status
+from tertia_shared.bus import Bus
+
+
+class Metrics(Collector):
+    def __init__(self, coordinator: Coordinator, bus: Bus, log: MessageLog) -> None:
+        self._coordinator = coordinator
+        self._bus = bus
+        self._log = log
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._state()
+        yield from self._totals()
+
+    def _state(self) -> Iterator[Metric]:
+        coordinator = self._coordinator
+        states = Counter(agent.state for agent in coordinator.agents())
+        agents = GaugeMetricFamily("tertia_agents", "Agents, by state.", labels=["state"])
+        for state in get_args(AgentState):
+            agents.add_metric([state], states[state])
+        yield agents
+        yield GaugeMetricFamily("tertia_ready", "1 if /readyz says so.", not coordinator.not_ready())
+        yield GaugeMetricFamily("tertia_broker_connected", "1 if it is.", self._bus.is_connected)
+        yield GaugeMetricFamily(
+            "tertia_requests_pending", "Being served or queued.", len(coordinator.pending())
+        )
+
+    def _totals(self) -> Iterator[Metric]:
+        totals = self._coordinator.counters
+        results = CounterMetricFamily("tertia_results", "Results, by status.", labels=["status"])
+        for status in get_args(Status):
+            results.add_metric([status], totals.results.get(status, 0))
+        yield results
+        rounds = CounterMetricFamily("tertia_rounds", "Rounds of negotiation, by mode.", labels=["mode"])
+        rounds.add_metric(["relaxed"], totals.relaxed_rounds)
+        rounds.add_metric(["exact"], totals.exact_rounds)
+        yield rounds
+        for name, meaning, value in (
+            ("request_seconds", "Time from receipt to commit, over all requests.", totals.seconds),
+            ("shortfall_kwh", "Energy by which commitments missed their bands.", totals.shortfall_kwh),
+            ("agents_left_out", "Agents left on their plan during a negotiation.", totals.agents_left_out),
+            ("agents_lost", "Agents that fell silent and were given up.", totals.agents_lost),
+            ("redispatches", "Times that a lost share was dispatched again.", totals.redispatches),
+            ("bad_messages", "Messages that could not be used.", totals.bad_messages),
+            ("messages", "Messages on the bus.", self._log.total),
+        ):
+            yield CounterMetricFamily(f"tertia_{name}", meaning, value)

@@ -1,0 +1,81 @@
+"""The routes for agents, the pool and activations."""
+
+from typing import Annotated
+
+from fastapi import Query, Response
+
+from tertia_coordinator.service import Coordinator
+from tertia_coordinator.views import Activation, AgentState, AgentView, PoolView, Progress
+from tertia_shared.activation import Result
+from tertia_shared.schema import Schema
+from tertia_shared.web.app import Api
+from tertia_shared.web.ids import PathId
+from tertia_shared.web.problems import ProblemError, documented
+
+Offset = Annotated[int, Query(ge=0, le=10**9, description="How many to skip.")]
+
+
+class Agents(Schema):
+    count: int
+    """All that the coordinator knows, whatever the filter."""
+    present: int
+    agents: list[AgentView]
+
+
+class Activations(Schema):
+    count: int
+    """All results, whatever the page."""
+    pending: list[Progress]
+    """The request being served, then those that wait. Their `history` is left out here."""
+    activations: list[Result]
+    """Newest first."""
+
+
+def add_routes(app: Api, coordinator: Coordinator) -> None:
+    @app.get("/v1/agents", tags=["pool"])
+    async def list_agents(
+        state: Annotated[list[AgentState], Query(description="Only agents in these states.")] = [],  # noqa: B006
+        offset: Offset = 0,
+        limit: Annotated[int, Query(ge=0, le=100_000)] = 100_000,
+    ) -> Agents:
+        """Who is there."""
+        known = coordinator.agents()
+        chosen = [agent for agent in known if not state or agent.state in state]
+        return Agents(count=len(known), present=coordinator.present, agents=chosen[offset : offset + limit])
+
+    @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined yet."}))
+    async def get_pool() -> PoolView:
+        """The pool's baseline and current plan."""
+        if (pool := coordinator.pool()) is None:
+            raise ProblemError(404, "No agent has joined yet.")
+        return pool
+
+    @app.get("/v1/activations", tags=["activations"])
+    async def list_activations(
+        offset: Offset = 0, limit: Annotated[int, Query(ge=0, le=1000)] = 100
+    ) -> Activations:
+        """The results, and the requests that have none yet."""
+        return Activations(
+            count=coordinator.result_count(),
+            pending=[progress.model_copy(update={"history": []}) for progress in coordinator.pending()],
+            activations=coordinator.results(offset, limit),
+        )
+
+    @app.get(
+        "/v1/activations/{id}",
+        tags=["activations"],
+        response_model=Activation,
+        responses={202: {"model": Progress, "description": "No result yet: the rounds so far."}}
+        | documented({404: "Unknown id."}),
+    )
+    async def get_activation(
+        id: PathId,
+        after_round: Annotated[int, Query(ge=0, description="Leave out the rounds up to this one.")] = 0,
+    ) -> Response:
+        """A result, with each round's prices and summed profile, and each agent's share."""
+        found = coordinator.activation(id) or coordinator.progress(id)
+        if found is None:
+            raise ProblemError.at(404, "id", "no request with this id has reached the coordinator")
+        history = [round_ for round_ in found.history if round_.round > after_round]
+        body = found.model_copy(update={"history": history}).model_dump_json()
+        return Response(body, 200 if isinstance(found, Activation) else 202, media_type="application/json")

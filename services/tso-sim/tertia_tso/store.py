@@ -1,0 +1,99 @@
+"""The simulator's state on disk: every request that it accepted, their results, and the clock."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from tertia_shared.activation import Request, Result
+from tertia_shared.database import Database, Layout
+
+LAYOUT = Layout(
+    "tso",
+    (
+        """
+        CREATE TABLE requests (
+            number INTEGER PRIMARY KEY,
+            id TEXT NOT NULL UNIQUE,
+            posted TEXT NOT NULL,
+            outgoing TEXT NOT NULL,
+            status TEXT NOT NULL DEFAULT 'pending',
+            revision INTEGER NOT NULL DEFAULT -1,
+            result TEXT
+        );
+        CREATE INDEX requests_by_status ON requests (status, number);
+        CREATE INDEX requests_by_content ON requests (posted);
+        CREATE TABLE clock (only INTEGER PRIMARY KEY CHECK (only = 1), now TEXT NOT NULL);
+        """,
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Record:
+    number: int
+    """The order of acceptance."""
+    id: str
+    posted: Request
+    """As the caller sent it."""
+    outgoing: Request
+    """As it goes on the bus."""
+    result: Result | None
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self._database = Database(path, LAYOUT)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def add(self, posted: Request, outgoing: Request) -> Record:
+        with self._database.transaction() as sql:
+            sql.execute(
+                "INSERT INTO requests (id, posted, outgoing) VALUES (?, ?, ?)",
+                (outgoing.id, posted.model_dump_json(), outgoing.model_dump_json()),
+            )
+        record = self._first("WHERE id = ?", outgoing.id)
+        assert record
+        return record
+
+    def get(self, request_id: str) -> Record | None:
+        return self._first("WHERE id = ?", request_id)
+
+    def last_posted_as(self, posted: Request) -> Record | None:
+        return self._first("WHERE posted = ? ORDER BY number DESC", posted.model_dump_json())
+
+    def next_pending(self, after: int) -> Record | None:
+        return self._first("WHERE status = 'pending' AND number > ? ORDER BY number", after)
+
+    def count(self, status: str) -> int:
+        return int(self._database.query("SELECT count(*) FROM requests WHERE status = ?", (status,))[0][0])
+
+    def settle(self, result: Result) -> bool:
+        """Keep a result, unless it is a repeat, is superseded, or answers no request of ours."""
+        with self._database.transaction() as sql:
+            changed = sql.execute(
+                "UPDATE requests SET status = ?, revision = ?, result = ? WHERE id = ? AND revision < ?",
+                (result.status, result.revision, result.model_dump_json(), result.id, result.revision),
+            )
+            return changed.rowcount > 0
+
+    def clock(self) -> datetime | None:
+        rows = self._database.query("SELECT now FROM clock")
+        return datetime.fromisoformat(rows[0][0]) if rows else None
+
+    def set_clock(self, now: datetime) -> None:
+        with self._database.transaction() as sql:
+            sql.execute("INSERT OR REPLACE INTO clock VALUES (1, ?)", (now.isoformat(),))
+
+    def _first(self, condition: str, value: object) -> Record | None:
+        statement = f"SELECT number, id, posted, outgoing, result FROM requests {condition} LIMIT 1"
+        for number, request_id, posted, outgoing, result in self._database.query(statement, (value,)):
+            return Record(
+                number,
+                request_id,
+                Request.model_validate_json(posted),
+                Request.model_validate_json(outgoing),
+                Result.model_validate_json(result) if result else None,
+            )
+        return None

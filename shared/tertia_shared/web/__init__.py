@@ -1,0 +1,1 @@
+"""What the two REST APIs share. Agents never import this package, so FastAPI stays out of their process."""
