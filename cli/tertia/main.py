@@ -1,5 +1,6 @@
 """The `tertia` command. A command's module is imported only when it is used, so that help is instant."""
 
+import logging
 import os
 import signal
 import sys
@@ -21,6 +22,10 @@ COMMANDS = {
     "up": "Run the whole system without Docker until interrupted.",
     "compose": "Print a Docker Compose file for a pool.",
     "play": "Send a day of requests to a running system.",
+    "chart": "Chart one site's devices before and after a request.",
+    "schema": "Print a description of the file formats or of the bus.",
+    "broker": "Run the broker alone, for services and sites that start apart.",
+    "agents": "List and revoke agents, and show the join token.",
     "logs": "Show the messages on the bus.",
 }
 
@@ -81,6 +86,7 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    logging.basicConfig(format="note: %(message)s")
     try:
         app(prog_name="tertia")
     except Exception as error:

@@ -19,7 +19,7 @@ from pydantic import BaseModel
 
 from tertia_shared import subjects
 from tertia_shared.access.identity import dialer_for
-from tertia_shared.dial import AccessRefusedError, BusError, Dialer, hang_up
+from tertia_shared.dial import AccessRefusedError, BusError, Dialer, hang_up, stop_if_cancelled
 from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
@@ -182,6 +182,7 @@ class Bus:
                     last_complaint = str(error)
                     log.warning("%s: %s; trying again", self._dialer.name, error)
                 await hang_up(self._client)
+                stop_if_cancelled()
                 pause = min(2 * pause, _REFUSED_PAUSE_SECONDS if refused else _LONGEST_PAUSE_SECONDS)
                 await asyncio.sleep(pause * random.uniform(0.5, 1))
 
@@ -199,6 +200,7 @@ class Bus:
 
     async def _stay_connected(self) -> None:
         while True:
+            stop_if_cancelled()
             # nats-py can fail half way through closing and tell nobody, hence the periodic look.
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._dialer.ping_seconds):

@@ -67,7 +67,15 @@ def _tls(endpoint: Endpoint) -> ssl.SSLContext | None:
 
 async def hang_up(client: Client) -> None:
     with suppress(Exception):
-        await asyncio.wait_for(client.close(), 2)
+        async with asyncio.timeout(2):
+            await client.close()
+
+
+def stop_if_cancelled() -> None:
+    """For loops around nats-py, whose `wait_for` can swallow a cancellation on Python 3.11."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError
 
 
 @dataclass

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 
 from tertia_shared import subjects
 from tertia_shared.bus import Bus, BusError, Message, encode
+from tertia_shared.dial import stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,8 @@ async def send(
                     await jetstream.publish(channel.subject, data, headers=headers)
                     return
                 except _TROUBLE as error:
-                    _note(channel, error, failures * bus.is_connected)
+                    _note(channel, error, failures if bus.is_connected else 0)
+                    stop_if_cancelled()
                     await asyncio.sleep(_RETRY_SECONDS)
     except TimeoutError:
         raise BusError(f"the broker did not store a message on {channel.subject} in time") from None
@@ -125,6 +127,7 @@ async def consume(bus: Bus, channel: Channel, handler: Callable[[Message], Await
             reader = await jetstream.pull_subscribe_bind(READER, channel.stream)
             failures = 0
             while client.is_connected:
+                stop_if_cancelled()
                 with suppress(TimeoutError):
                     for raw in await reader.fetch(1, timeout=1):
                         await _serve(raw, handler)
@@ -132,13 +135,12 @@ async def consume(bus: Bus, channel: Channel, handler: Callable[[Message], Await
             failures = failures + 1 if bus.is_connected else 0
             _note(channel, error, failures)
         except asyncio.CancelledError:
-            task = asyncio.current_task()
-            if task is None or task.cancelling():  # Otherwise nats-py cancelled a fetch as it closed.
-                raise
+            stop_if_cancelled()  # Otherwise nats-py cancelled a fetch as it closed.
         finally:
             if reader:
                 with suppress(*_TROUBLE):
                     await reader.unsubscribe()
+        stop_if_cancelled()
         await asyncio.sleep(_RETRY_SECONDS)
 
 

@@ -30,7 +30,9 @@ _LAYOUT = Layout(
         """
         CREATE TABLE keys (name TEXT PRIMARY KEY, seed TEXT NOT NULL, made_at INTEGER NOT NULL);
         CREATE TABLE join_tokens (number INTEGER PRIMARY KEY, token TEXT NOT NULL UNIQUE);
-        CREATE TABLE agents (id TEXT PRIMARY KEY, public_key TEXT NOT NULL UNIQUE, enrolled_at INTEGER NOT NULL);
+        CREATE TABLE agents (
+            id TEXT PRIMARY KEY, public_key TEXT NOT NULL UNIQUE, enrolled_at INTEGER NOT NULL
+        );
         CREATE TABLE revocations (public_key TEXT PRIMARY KEY, revoked_at INTEGER NOT NULL)
         """,
     ),

@@ -19,7 +19,7 @@ from tertia_shared.access.keys import sealer
 from tertia_shared.access.permissions import Policy
 from tertia_shared.broker.authority import Authority
 from tertia_shared.bus import Bus, BusError, Message, encode
-from tertia_shared.dial import Dialer, Endpoint, hang_up
+from tertia_shared.dial import Dialer, Endpoint, hang_up, stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -61,9 +61,11 @@ async def _make_streams(authority: Authority, endpoint: Endpoint) -> None:
 
 async def _provision(authority: Authority, endpoint: Endpoint) -> None:
     for failures in count():
+        stop_if_cancelled()
         try:
             await announce_revocations(authority, endpoint)
-            return await _make_streams(authority, endpoint)
+            await _make_streams(authority, endpoint)
+            return
         except (BusError, nats.errors.Error, OSError) as error:
             level = logging.WARNING if failures == _PATIENT_FAILURES else logging.DEBUG
             log.log(level, "the broker at %s is not ready: %s", endpoint, error)
@@ -92,6 +94,7 @@ async def serve(folder: Path, endpoint: Endpoint, policy: Policy, on_ready: Call
             bus.on_reconnect(lambda: _provision(authority, endpoint))
             on_ready()
             while True:
+                stop_if_cancelled()
                 batch = [await waiting.get()]
                 batch += (waiting.get_nowait() for _ in range(min(waiting.qsize(), _BATCH)))
                 for application, decision in zip(batch, authority.decide(batch, policy), strict=True):

@@ -42,7 +42,7 @@ def render(config: dict[str, Any]) -> str:
     )
 
 
-def _binary() -> str:
+def nats_server() -> str:
     folders = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     if found := shutil.which("nats-server", path=folders):
         return found
@@ -62,7 +62,7 @@ class Server:
 
     def start(self, config: dict[str, Any]) -> None:
         """Return once the server listens. It says so in a file, which also names the port that it took."""
-        binary = _binary()
+        binary = nats_server()
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for stale in self.folder.glob("*.ports"):
             stale.unlink()
