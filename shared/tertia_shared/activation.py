@@ -108,7 +108,7 @@ class Incident(Schema):
 
     kind: Literal["left_out", "lost", "returned", "dispatched_again"]
     """`left_out`: kept on its plan during the negotiation. `lost`: gone after the commit.
-    `returned`: back, with another share than was assumed. `dispatched_again`: the others covered."""
+    `returned`: back, and its real share is booked. `dispatched_again`: the others covered."""
     agent: Name | None = None
     detail: str
     start: Time | None = None

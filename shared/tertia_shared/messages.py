@@ -1,12 +1,12 @@
 """Every message on the bus, and the table of their kinds.
 
 No field here can hold a device, a limit, a cost or a device's schedule: agents send only power at their
-meter, counters, and fixed sentences.
+meter, counters, and fixed words.
 """
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -17,6 +17,7 @@ from tertia_shared.questions import Proposal, Question, Window
 from tertia_shared.schema import Schema, Time
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
+UnableReason = Literal["no_schedule", "plan_changed", "internal_error"]
 
 
 class Clock(Schema):
@@ -151,7 +152,8 @@ class Unable(Step):
     """An agent cannot answer or prepare, and stays on its plan."""
 
     round: Count
-    reason: str = Field(max_length=300)
+    reason: UnableReason
+    """The details may quote the site's data, so they stay in the site's own log."""
 
 
 class Commit(Step, Order):

@@ -11,7 +11,7 @@ from tertia_agent.settings import AgentSettings
 from tertia_agent.site import Site
 from tertia_agent.store import Store
 from tertia_agent.workers import Workers
-from tertia_shared.bus import Role, connect
+from tertia_shared.bus import AccessRefusedError, Role, connect
 
 log = logging.getLogger(__name__)
 
@@ -34,12 +34,20 @@ class Host:
         ]
 
     async def run(self) -> None:
-        """Serve until cancelled."""
+        """Serve until cancelled. Raises `AccessRefusedError` if the broker lets none of the agents in."""
         waiting = iter(self._keepers)
+        refused: list[AccessRefusedError] = []
 
         async def dial() -> None:
             for keeper in waiting:
-                bus = await connect(self._settings, Role.AGENT, keeper.site.id)
+                try:
+                    bus = await connect(self._settings, Role.AGENT, keeper.site.id)
+                except AccessRefusedError as error:
+                    refused.append(error)
+                    if len(refused) == len(self._keepers):
+                        raise
+                    log.error("site %s stays out: %s", keeper.site.id, error)
+                    continue
                 self.agents.append(agent := Agent(keeper, bus, self._solvers))
                 await agent.start()
 

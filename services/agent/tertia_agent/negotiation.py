@@ -9,7 +9,7 @@ from tertia_agent.keeper import Keeper
 from tertia_agent.negotiator import NegotiationError, Negotiator
 from tertia_agent.plan import Plan
 from tertia_agent.workers import Workers
-from tertia_shared.messages import Answer, Ask, Prepare, Prepared, Unable
+from tertia_shared.messages import Answer, Ask, Prepare, Prepared, Unable, UnableReason
 from tertia_shared.questions import POWER_DECIMALS
 
 log = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ class Negotiation:
                     return await self._solvers.run(partial(self._answer, order))
                 return await self._prepare(order)
         except NegotiationError as error:
-            reason = str(error)[:300]
+            if not self.ended:
+                log.warning("site %s, round %d: %s", self._keeper.site.id, order.round, error)
+            return _unable(order, "no_schedule")
         except Exception:
-            # Its text may quote the site's data, so it stays in the site's own log.
             log.exception("site %s failed in round %d", self._keeper.site.id, order.round)
-            reason = "this site had an internal error"
-        return Unable(request=order.request, negotiation=order.negotiation, round=order.round, reason=reason)
+            return _unable(order, "internal_error")
 
     def _negotiator(self) -> Negotiator:
         self._require_open()
@@ -61,11 +61,11 @@ class Negotiation:
             seconds=round(time.thread_time() - started, 5),
         )
 
-    async def _prepare(self, order: Prepare) -> Prepared:
+    async def _prepare(self, order: Prepare) -> Reply:
         plan, power_kw = await self._solvers.run(partial(self._schedule, order))
         self._require_open()
         if order.revision != self._revision or not await self._keeper.prepare(order, plan):
-            raise NegotiationError("this site's plan changed during the negotiation")
+            return _unable(order, "plan_changed")
         return Prepared(
             request=order.request, negotiation=order.negotiation, round=order.round, power_kw=power_kw
         )
@@ -79,3 +79,7 @@ class Negotiation:
     def _require_open(self) -> None:
         if self.ended:
             raise NegotiationError("the negotiation is over")
+
+
+def _unable(order: Ask | Prepare, reason: UnableReason) -> Unable:
+    return Unable(request=order.request, negotiation=order.negotiation, round=order.round, reason=reason)

@@ -26,9 +26,15 @@ _TICK_SECONDS = 0.05
 _LONGEST_TICK_SECONDS = 0.25
 """A longer tick means that we were held up ourselves, and answers may lie unread."""
 _RESEND_SECONDS = 0.5
+_RESEND_SECONDS_PER_AGENT = 0.001
 _PREPARE_SECONDS = 2.0
 """Allowed for a last solve and a write to disk."""
 _PREPARE_TOLERANCE_KW = 2e-3
+_UNABLE = {
+    "no_schedule": "it found no schedule",
+    "plan_changed": "its plan changed",
+    "internal_error": "it had an internal error",
+}
 
 
 @dataclass
@@ -86,7 +92,7 @@ class BusPool:
         row = self._rows.get(agent, -1)
         if row in self._waiting and (reply.negotiation, reply.round) == (self.terms.negotiation, self._round):
             self._tally.bytes += size
-            fault = _printable(reply.reason) if isinstance(reply, Unable) else self._take(row, reply)
+            fault = _UNABLE[reply.reason] if isinstance(reply, Unable) else self._take(row, reply)
             if fault:
                 self.give_up(agent, fault)
             else:
@@ -230,35 +236,27 @@ class BusPool:
             self._waiting = {}
 
     async def _wait(self) -> None:
-        resend_after = _RESEND_SECONDS
+        resent_at = 0.0
         while self._waiting:
             before = time.monotonic()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_TICK_SECONDS):
                     await self._complete.wait()
                     return
-            if not self._link.is_connected:
+            if self._link.is_connected:
+                seconds = min(time.monotonic() - before, _LONGEST_TICK_SECONDS)
+                for row, reason in self._patience.waited(seconds, self._waiting).items():
+                    self.give_up(self.ids[row], reason)
+            else:
                 self._patience.excuse()
-                resend_after = _RESEND_SECONDS
-                continue
-            seconds = min(time.monotonic() - before, _LONGEST_TICK_SECONDS)
-            for row, reason in self._patience.waited(seconds, self._waiting).items():
-                self.give_up(self.ids[row], reason)
-            quiet, pause = self._patience.quiet_seconds, _RESEND_SECONDS + len(self._waiting) / 1000
-            if quiet == 0:
-                resend_after = pause
-            elif quiet >= resend_after + len(self._waiting) / 1000:
-                # A question or its answer may have been lost. An agent that has replied just repeats that.
-                resend_after = quiet + pause
+            # A question or its answer may have been lost. An agent that has replied just repeats that.
+            quiet = self._patience.quiet_seconds
+            resent_at = min(resent_at, quiet)
+            if quiet - resent_at >= _RESEND_SECONDS + _RESEND_SECONDS_PER_AGENT * len(self._waiting):
+                resent_at = quiet
                 await self._send_to_waiting()
 
     async def _send_to_waiting(self) -> None:
         for row, order in list(self._waiting.items()):
             size = await self._link.tell(self.ids[row], order)
             self._tally.bytes += size
-
-
-def _printable(reason: str) -> str:
-    return (
-        "".join(each if each.isprintable() else " " for each in reason[:120]).strip() or "it gave no reason"
-    )

@@ -9,12 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 
 import nats.errors
-from nats.js import api
-from nats.js.errors import BucketNotFoundError, KeyNotFoundError
+from nats.js import JetStreamContext, api
+from nats.js.errors import APIError, BucketNotFoundError, KeyNotFoundError
 from nats.js.kv import KeyValue
 
 from tertia_coordinator.store import Store
 from tertia_shared.bus import Bus
+from tertia_shared.dial import stop_if_cancelled
 from tertia_shared.errors import InputError
 from tertia_shared.schema import Schema
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 BUCKET = "TERTIA_LEADER"
 _KEY = "claim"
+_NOT_A_CLUSTER = 10074
 _RETRY_SECONDS = 0.2
 _CALL_SECONDS = 3.0
 _TROUBLE = (nats.errors.Error, TimeoutError, OSError)
@@ -110,13 +112,13 @@ class Leadership:
                         resigned=resigned,
                     )
                     await bucket.update(_KEY, ours.model_dump_json().encode(), last=revision)
+                    stop_if_cancelled()
                     return
                 except _TROUBLE as error:
                     log.debug("%s: %r", BUCKET, error)
                 except asyncio.CancelledError:
-                    task = asyncio.current_task()
-                    if task is None or task.cancelling():  # Otherwise nats-py cancelled a call as it closed.
-                        raise
+                    pass  # nats-py cancels its calls as it closes.
+                stop_if_cancelled()
                 self._bucket = None
                 await asyncio.sleep(_RETRY_SECONDS)
 
@@ -129,9 +131,15 @@ class Leadership:
             try:
                 bucket = await jetstream.key_value(BUCKET)
             except BucketNotFoundError:
-                replicas = 3 if len(client.servers) >= 3 else 1
-                bucket = await jetstream.create_key_value(
-                    bucket=BUCKET, storage=api.StorageType.FILE, replicas=replicas
-                )
+                bucket = await _create(jetstream)
             self._bucket = client, bucket
         return self._bucket[1]
+
+
+async def _create(jetstream: JetStreamContext) -> KeyValue:
+    try:
+        return await jetstream.create_key_value(bucket=BUCKET, storage=api.StorageType.FILE, replicas=3)
+    except APIError as error:
+        if error.err_code != _NOT_A_CLUSTER:
+            raise
+        return await jetstream.create_key_value(bucket=BUCKET, storage=api.StorageType.FILE, replicas=1)

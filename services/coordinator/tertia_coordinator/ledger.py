@@ -79,6 +79,11 @@ class Commitment:
         else:
             self.shares_kw.pop(agent, None)
 
+    def misses(self, agent: str) -> bool:
+        """Whether the agent was lost with a share of this, and has not returned."""
+        kinds = [each.kind for each in (*self.result.incidents, *self.news) if each.agent == agent]
+        return next((kind for kind in reversed(kinds) if kind != "left_out"), None) == "lost"
+
     def report(self, incident: Incident) -> None:
         self.news.append(incident)
         self.unsettled = True
@@ -169,13 +174,18 @@ class Ledger:
             slots = commitment.slots(grid)
             if surprise[slots].any():
                 commitment.add(member.id, surprise[slots])
+                largest = np.abs(surprise[slots]).max()
                 detail = (
-                    f"its plan differs from what was assumed by up to {np.abs(surprise[slots]).max():,.6g} kW"
+                    f"it is back, with a share that differs from the assumed one by up to {largest:,.6g} kW"
                 )
                 since = grid.edges[slots.start + int(np.flatnonzero(surprise[slots])[0])]
-                commitment.report(Incident(kind="returned", agent=member.id, detail=detail, start=since))
-                self.changed_commitments.add(request)
                 surprise[slots] = 0.0
+            elif commitment.misses(member.id):
+                detail, since = "it is back, and has given up the rest of its share", None
+            else:
+                continue
+            commitment.report(Incident(kind="returned", agent=member.id, detail=detail, start=since))
+            self.changed_commitments.add(request)
         member.revision, member.baseline_kw, member.plan_kw = revision, baseline_kw, plan_kw
         member.released_from = None
         self.changed_members.add(member.id)

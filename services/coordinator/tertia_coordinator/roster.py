@@ -100,21 +100,22 @@ class Roster:
             presence.unanswered += 1
             member = self._ledger.members.get(agent)
             if member and presence.unanswered > LOST_CALLS and not member.lost:
-                await self._lose(member)
+                self._lose(member)
+            if member and presence.unanswered <= LOST_CALLS + 2 * LEASE_CALLS:
+                await self._release(member)  # It may hear us although we do not hear it.
         recent = time.monotonic() - lease
         self._declined = {agent: entry for agent, entry in self._declined.items() if entry[1] > recent}
         await self._link.broadcast(
             messages.RollCall(epoch=self._link.epoch, now=self._ledger.now, lease_seconds=lease)
         )
 
-    async def _lose(self, member: Member) -> None:
+    def _lose(self, member: Member) -> None:
         log.warning("agent %s is lost", member.id)
         self._ledger.lose(member)
         self._presence[member.id].in_step = False
         self.awaited.discard(member.id)
         self._counters.agents_lost += 1
         self._on_change()
-        await self._release(member)  # It may hear us although we do not hear it.
 
     def doubt(self, agent: str) -> None:
         """Count on this agent only once it answers a roll call."""

@@ -127,9 +127,9 @@ class Coordinator:
 
     async def _call_roll(self) -> None:
         while True:
+            self._store.save(self._ledger)
             await self._roster.call_roll()
             await self._tell_status(always=True)
-            self._store.save(self._ledger)
             await asyncio.sleep(self._roster.heartbeat_seconds)
 
     async def _watch_claim(self) -> None:
@@ -163,8 +163,7 @@ class Coordinator:
                 await self._desk.settle(commitment)
                 return True
         for result in self._store.unsent():
-            key = f"{self._store.identity}/{self._store.epoch}/{result.revision}/{result.id}"
-            await durable.send(self._bus, durable.RESULTS, result, key=key)
+            await durable.send(self._bus, durable.RESULTS, result)
             self._store.mark_sent(result.id)
             return True
         for queued in self._store.queue(1):

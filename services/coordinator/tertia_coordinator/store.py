@@ -81,9 +81,11 @@ class Store:
         self._database.close()
 
     def begin_epoch(self, epoch: int) -> None:
+        """Negotiations count on from the epoch, so that no other store has used their numbers."""
+        negotiation = max(self.negotiation, 1000 * epoch)
         with self._database.transaction() as sql:
-            sql.execute("UPDATE pool SET epoch = ?", [epoch])
-        self.epoch = epoch
+            sql.execute("UPDATE pool SET epoch = ?, negotiation = ?", [epoch, negotiation])
+        self.epoch, self.negotiation = epoch, negotiation
 
     def next_negotiation(self) -> int:
         """A number that is never given out again, whatever happens."""
