@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tertia_agent.milp.program import Expression, Program, total
-from tertia_agent.milp.solver import InfeasibleError, Options, Solver, SolverError
+from tertia_agent.milp.solver import InfeasibleError, Solver, SolverError
 from tertia_agent.model import SiteModel, formulate_site
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.pool import MethodError
 from tertia_shared.arrays import Floats
+from tertia_shared.highs import Options
 from tertia_shared.questions import Window
 
 CENTRAL_OPTIONS: Options = {"mip_rel_gap": 1e-4}

@@ -31,6 +31,8 @@ class Corridor(Schema):
 
     lower_kw: list[float]
     upper_kw: list[float]
+    penalty_eur_per_mwh: float | None = Field(default=None, ge=0)
+    """What energy outside the corridor costs. Null puts the corridor before all of the site's costs."""
 
 
 class Pull(Schema):
@@ -63,4 +65,4 @@ class Proposal(Schema):
     pattern: int | None = Field(default=None, ge=0)
     """The first round in which the switches stood as they do here. Null if they are fractions."""
     gap_eur: float | None = Field(default=0.0, ge=0)
-    """How far from the best answer the solver may have stopped. Null if it cannot tell."""
+    """How much better other switches might be; null if unknown. For its own switches, the answer is best."""

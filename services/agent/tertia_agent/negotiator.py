@@ -98,15 +98,18 @@ class Negotiator:
         while self._penalties:
             self._penalties.pop().lift()
         if corridor := question.corridor:
-            dearest = max(np.abs(earnings).max(), 0.0 if question.reach else np.abs(own_costs).max(), 1e-3)
+            if corridor.penalty_eur_per_mwh is None:
+                dearest = max(np.abs(earnings).max(), np.abs(own_costs).max(), 1e-3)
+                slopes = np.full(len(earnings), CORRIDOR_WEIGHT * dearest)
+            else:
+                slopes = corridor.penalty_eur_per_mwh * self._eur_per_kw
             limits = self._per_slot(corridor.lower_kw), self._per_slot(corridor.upper_kw)
-            self._corridor.apply(*limits, np.array([CORRIDOR_WEIGHT * dearest]))
+            self._corridor.apply(*limits, slopes[:, None])
             self._penalties.append(self._corridor)
         if pull := question.pull:
             target = self._per_slot(pull.target_kw)
-            self._pull.apply(
-                target, target, pull.weight_eur_per_kw2 * (PULL_KNOTS_KW[:-1] + PULL_KNOTS_KW[1:]) / 2
-            )
+            slopes = pull.weight_eur_per_kw2 * (PULL_KNOTS_KW[:-1] + PULL_KNOTS_KW[1:]) / 2
+            self._pull.apply(target, target, np.tile(slopes, (len(target), 1)))
             self._penalties.append(self._pull)
 
     @cached_property

@@ -18,9 +18,9 @@ class Penalty:
         solver.add_equations(parts, np.concatenate([[-1.0, 1.0], np.repeat([1.0, -1.0], len(widths))]))
 
     def apply(self, lower: Floats, upper: Floats, slopes: Floats) -> None:
-        """Set the limits, and the rising cost per unit in each segment beyond them."""
+        """Set the limits, and the rising cost per unit in each segment beyond them (columns × segments)."""
         self._solver.set_bounds(self._inside, lower, upper)
-        self._solver.set_costs(self._beyond, np.tile(slopes, 2 * len(self._inside)))
+        self._solver.set_costs(self._beyond, np.tile(slopes, 2).ravel())
 
     def lift(self) -> None:
         self._solver.set_bounds(self._inside, -np.inf, np.inf)

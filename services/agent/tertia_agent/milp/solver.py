@@ -1,7 +1,6 @@
 """One program in a persistent HiGHS instance, solved relaxed, exactly, or with its switches held."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import highspy
@@ -10,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from tertia_agent.milp.program import Program
 from tertia_shared.arrays import Bools, Floats, Ints
-
-Options = Mapping[str, bool | int | float | str]
+from tertia_shared.highs import Options, add_rows, new_highs
 
 ZERO = 1e-7
 SITE_OPTIONS: Options = {
@@ -24,6 +22,7 @@ SITE_OPTIONS: Options = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
 }
 
 
@@ -58,13 +57,6 @@ class Solution:
     timed_out: bool = False
 
 
-def new_highs(options: Options | None = None) -> highspy.Highs:
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in {"output_flag": False, "threads": 1, **(options or {})}.items():
-        highs.setOptionValue(name, value)
-    return highs
-
-
 class Solver:
     def __init__(self, program: Program, options: Options = SITE_OPTIONS) -> None:
         lp = program.relaxation()
@@ -82,16 +74,14 @@ class Solver:
         self._highs.passModel(lp)
 
     def set_costs(self, columns: Ints, costs: ArrayLike) -> None:
-        self._highs.changeColsCost(len(columns), columns, np.broadcast_to(costs, len(columns)))
+        self._highs.changeColsCost(len(columns), columns, np.full(len(columns), costs))
 
     def set_offset(self, cost: float) -> None:
         self._highs.changeObjectiveOffset(cost)
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
         count = len(columns)
-        self._highs.changeColsBounds(
-            count, columns, np.broadcast_to(lower, count), np.broadcast_to(upper, count)
-        )
+        self._highs.changeColsBounds(count, columns, np.full(count, lower), np.full(count, upper))
 
     def add_columns(self, count: int) -> Ints:
         """New columns, free of cost and fixed at zero."""
@@ -101,7 +91,7 @@ class Solver:
 
     def add_equations(self, columns: Ints, weights: Floats) -> None:
         """Require weights · columns = 0 for each row of `columns`."""
-        _add_rows(self._highs, columns, np.broadcast_to(weights, columns.shape), 0.0, 0.0)
+        add_rows(self._highs, columns, np.broadcast_to(weights, columns.shape), 0.0, 0.0)
 
     def relaxed(self) -> Solution:
         self._hold(None)
@@ -122,17 +112,19 @@ class Solver:
         if relaxed.pattern is not None:
             return relaxed
         lp, leanings, bound = self._highs.getLp(), self._leanings(), relaxed.cost
-        best = self._try(self._incumbent)
-        while True:
+        # A fraction is often harmless, such as a generator "0.6 on" above its minimum power.
+        rounded = self._pattern(relaxed.values, leanings, rounding=0.499)
+        best, timed_out = self._cheaper(None, rounded), False
+        if not self._near_enough(best, bound) and self._incumbent != rounded:
+            best = self._cheaper(best, self._incumbent)
+        while not (timed_out or self._near_enough(best, bound)):
             values, proven, timed_out = self._branch(lp, best, max(deadline - time.monotonic(), 1e-3))
             bound = max(bound, proven)
             if values is None:
                 break
-            found = self._try(self._pattern(values, leanings))
-            if found and (best is None or found.cost <= best.cost):
-                best = found
+            best = self._cheaper(best, self._pattern(values, leanings))
             clashes = self._clashes(values) & ~self._enforced
-            if timed_out or not clashes.any():
+            if not clashes.any():
                 break
             self._enforced |= np.isin(self._switches.families, self._switches.families[clashes])
         if best is None or best.pattern is None:
@@ -140,11 +132,16 @@ class Solver:
         self._incumbent = best.pattern
         return replace(best, gap=max(best.cost - bound, 0.0), timed_out=timed_out)
 
-    def _try(self, pattern: Pattern) -> Solution | None:
+    def _cheaper(self, best: Solution | None, pattern: Pattern) -> Solution | None:
         try:
-            return self.held(pattern)
+            found = self.held(pattern)
         except InfeasibleError:
-            return None
+            return best
+        return found if best is None or found.cost <= best.cost else best
+
+    def _near_enough(self, solution: Solution | None, bound: float) -> bool:
+        relative = float(self._options["mip_rel_gap"])
+        return solution is not None and solution.cost - bound <= relative * abs(solution.cost) + ZERO
 
     def _branch(
         self, lp: highspy.HighsLp, start: Solution | None, seconds: float
@@ -169,14 +166,15 @@ class Solver:
 
     def _run(self) -> tuple[Floats, float]:
         self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        status = self._highs.getModelStatus()
+        if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible):
             self._highs.clearSolver()  # a stale basis can defeat the simplex method after a large change
             self._highs.run()
             status = self._highs.getModelStatus()
-            if status == highspy.HighsModelStatus.kInfeasible:
-                raise InfeasibleError
-            if status != highspy.HighsModelStatus.kOptimal:
-                raise SolverError(self._highs.modelStatusToString(status))
+        if status == highspy.HighsModelStatus.kInfeasible:
+            raise InfeasibleError
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise SolverError(self._highs.modelStatusToString(status))
         return np.array(self._highs.getSolution().col_value), self._highs.getObjectiveValue()
 
     def _hold(self, pattern: Pattern | None) -> None:
@@ -202,10 +200,10 @@ class Solver:
         reduced_costs = np.array(self._highs.getSolution().col_dual)[self._switches.pairs]
         return reduced_costs[:, 0] <= reduced_costs[:, 1]
 
-    def _pattern(self, values: Floats, leanings: Bools) -> Pattern:
+    def _pattern(self, values: Floats, leanings: Bools, rounding: float = 0.0) -> Pattern:
         first, second = values[self._switches.pairs].T
         firsts = np.where(np.maximum(first, second) > ZERO, first > second, leanings)
-        return Pattern.of(values[self._switches.integers], firsts)
+        return Pattern.of(values[self._switches.integers] + rounding, firsts)
 
 
 def _add_binaries(mip: highspy.Highs, pairs: Ints, upper: Floats) -> Ints:
@@ -214,8 +212,8 @@ def _add_binaries(mip: highspy.Highs, pairs: Ints, upper: Floats) -> Ints:
     binaries = mip.getNumCol() + np.arange(count)
     mip.addVars(count, np.zeros(count), np.ones(count))
     ones = np.ones(count)
-    _add_rows(mip, np.column_stack([firsts, binaries]), np.column_stack([ones, -upper[firsts]]), -np.inf, 0.0)
-    _add_rows(
+    add_rows(mip, np.column_stack([firsts, binaries]), np.column_stack([ones, -upper[firsts]]), -np.inf, 0.0)
+    add_rows(
         mip,
         np.column_stack([seconds, binaries]),
         np.column_stack([ones, upper[seconds]]),
@@ -223,11 +221,3 @@ def _add_binaries(mip: highspy.Highs, pairs: Ints, upper: Floats) -> Ints:
         upper[seconds],
     )
     return binaries
-
-
-def _add_rows(
-    highs: highspy.Highs, columns: Ints, weights: Floats, lower: ArrayLike, upper: ArrayLike
-) -> None:
-    count, width = columns.shape
-    bounds = np.broadcast_to(lower, count), np.broadcast_to(upper, count)
-    highs.addRows(count, *bounds, columns.size, np.arange(count) * width, columns.ravel(), weights.ravel())

@@ -1,0 +1,45 @@
+"""HiGHS's array interface, for matrices with the same number of entries in every row or column."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tertia_shared.arrays import Floats, Ints
+
+Options: TypeAlias = Mapping[str, bool | int | float | str]
+
+
+def new_highs(options: Options | None = None) -> highspy.Highs:
+    """A silent instance on one thread: HiGHS refuses to run if the thread count ever changes."""
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    set_options(highs, {"output_flag": False, "threads": 1, **(options or {})})
+    return highs
+
+
+def set_options(highs: highspy.Highs, options: Options) -> None:
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+
+
+def add_rows(
+    highs: highspy.Highs, columns: Ints, weights: Floats, lower: ArrayLike, upper: ArrayLike
+) -> None:
+    """Add a constraint for each row of `columns` and `weights`."""
+    count, width = columns.shape
+    bounds = np.full(count, lower, dtype=float), np.full(count, upper, dtype=float)
+    highs.addRows(count, *bounds, columns.size, np.arange(count) * width, columns.ravel(), weights.ravel())
+
+
+def add_columns(
+    highs: highspy.Highs, rows: Ints, weights: Floats, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Ints:
+    """Add a variable for each row of `rows` and `weights`, and return their columns."""
+    (count, width), first = rows.shape, highs.getNumCol()
+    costs, lowers, uppers = (np.full(count, values, dtype=float) for values in (cost, lower, upper))
+    highs.addCols(
+        count, costs, lowers, uppers, rows.size, np.arange(count) * width, rows.ravel(), weights.ravel()
+    )
+    return first + np.arange(count)
