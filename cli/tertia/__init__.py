@@ -1,1 +1,28 @@
-"""The `tertia` command and the public Python API."""
+"""Tertia's Python API. Only the names in `__all__` are public.
+
+>>> outcomes = tertia.dispatch("pool", {"power_kw": 100})
+>>> outcomes[0].result.status
+'fulfilled'
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__all__ = ["InputError", "Outcome", "Request", "Result", "RunError", "dispatch"]
+
+if TYPE_CHECKING:
+    from tertia.api import Outcome, dispatch
+    from tertia.exits import RunError
+    from tertia_shared.activation import Request, Result
+    from tertia_shared.errors import InputError
+else:
+    _HOMES = {"InputError": "tertia_shared.errors", "RunError": "tertia.exits"}
+
+    def __getattr__(name: str) -> object:
+        # On first use, since every start of the command imports this package too.
+        if name not in __all__:
+            raise AttributeError(f"module 'tertia' has no attribute {name!r}")
+        return getattr(import_module(_HOMES.get(name, "tertia.api")), name)
+
+    def __dir__() -> list[str]:
+        return __all__

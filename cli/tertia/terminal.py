@@ -46,8 +46,8 @@ def complain(text: str) -> None:
     _console(stderr=True).print(Text.assemble(("error: ", "bold red"), plain(text)), soft_wrap=True)
 
 
-def print_json(document: Any) -> None:
-    print(json.dumps(document, indent=2, allow_nan=False), flush=True)
+def print_json(document: Any, indent: int | None = 2) -> None:
+    print(json.dumps(document, indent=indent, allow_nan=False), flush=True)
 
 
 def print_table(headers: list[str], rows: list[list[str | Text]], text_columns: int = 1) -> None:

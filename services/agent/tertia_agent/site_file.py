@@ -7,5 +7,8 @@ from tertia_shared import documents
 
 
 def load_site(path: Path) -> Site:
-    """Raises `InputError`, which names the file, the field and the cause."""
-    return documents.load(Site, path)
+    """A site with no `id` is named after its file. Raises `InputError`, with the file, field and cause."""
+    fields = documents.read(path)
+    if isinstance(fields, dict):
+        fields.setdefault("id", path.stem)
+    return documents.validate(Site, fields, str(path), {"folder": path.parent})

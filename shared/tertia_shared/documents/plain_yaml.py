@@ -35,6 +35,8 @@ def parse_yaml(text: str, source: str) -> Any:
         line = error.problem_mark.line if error.problem_mark else 0
         tabbed = "".join(text.splitlines()[line : line + 1]).lstrip(" ").startswith("\t")
         cause = "indent with spaces, not tabs" if tabbed else error.problem
+        if ":\xa0" in text:
+            line, cause = text.count("\n", 0, text.index(":\xa0")), "a no-break space follows the colon"
         raise InputError(f"{source}: line {line + 1}: not valid YAML: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None

@@ -167,9 +167,15 @@ def _at(data: Any, place: Place) -> Any:
 
 
 def _meant_field(model: type[BaseModel], siblings: Any, unknown: str) -> str | None:
-    given = set(siblings)
-    likeliest = max(_models_within(model, []), key=lambda inner: len(given & set(inner.model_fields)))
-    return closest(unknown, [name for name in likeliest.model_fields if name not in given])
+    def likeness(inner: type[BaseModel]) -> tuple[bool, int]:
+        fields = inner.model_fields
+        same_type = "type" in fields and siblings.get("type") in get_args(fields["type"].annotation)
+        return same_type, len(siblings.keys() & fields.keys())
+
+    if not isinstance(siblings, dict):
+        return None
+    likeliest = max(_models_within(model, []), key=likeness)
+    return closest(unknown, [name for name in likeliest.model_fields if name not in siblings])
 
 
 def _models_within(annotation: Any, found: list[type[BaseModel]]) -> list[type[BaseModel]]:

@@ -1,0 +1,113 @@
+"""What `tertia dispatch` does, for the command and for scripts alike."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+
+from tertia.engines import Engine
+from tertia.engines.distributed import DistributedEngine
+from tertia.launcher import System, deadline_variables
+from tertia.requests import RequestLike, read_requests
+from tertia.results import MESSAGES, ResultFolder
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_shared.activation import Request, Result
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of one request."""
+
+    result: Result
+    """The coordinator's view, as in `result.json`."""
+    schedules: dict[str, dict[str, list[float]]] = field(repr=False)
+    """kW in every slot after the request, by site id and device name, signed as `baseline_kw` is."""
+    slot_starts: tuple[datetime, ...] = field(repr=False)
+    """The time of each value in `schedules`, in UTC."""
+
+
+def dispatch(
+    pool: str | os.PathLike[str],
+    requests: RequestLike | Iterable[RequestLike],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    method: str | None = None,
+    deadline_seconds: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> list[Outcome]:
+    """Start the system, serve the requests in order, and stop it.
+
+    Args:
+        pool: A folder with one JSON or YAML file per site.
+        requests: One or several, each a `Request`, a dict of its fields, or the path of its file.
+        out: A folder for the files that `tertia dispatch` writes. Without it, none are written.
+        method: The method for every request, whatever the request itself names.
+        deadline_seconds: How long each request's negotiation may take.
+        progress: Called with a line of text as the work goes on; `print` will do.
+
+    Raises:
+        InputError: A file or an argument is bad. Nothing has changed.
+        RunError: The system could not be started, or stopped working.
+    """
+    variables = deadline_variables(deadline_seconds)
+    settings = CoordinatorSettings.from_environment(variables)
+    several = [requests] if isinstance(requests, Request | Mapping | str | os.PathLike) else requests
+    queue = read_requests(several, method, settings.method)
+    folder = None if out is None else ResultFolder(Path(out), [str(request.id) for request in queue])
+    show = progress or (lambda text: None)
+    if queue[0].method == "central":
+        running = _central(Path(pool), settings, folder, show)
+    else:
+        running = _distributed(Path(pool), settings, variables, folder, show)
+    with running as engine:
+        return [_serve(engine, request, folder, show) for request in queue]
+
+
+def _serve(
+    engine: Engine, request: Request, folder: ResultFolder | None, show: Callable[[str], None]
+) -> Outcome:
+    result = engine.serve(request)
+    show(f"{result.id} is {result.status} after {result.seconds:.1f} s")
+    plans = engine.plans()
+    if folder:
+        folder.write(result, plans)
+    grid = next(iter(plans.values())).grid
+    schedules = {
+        site_id: {name: list(power_kw) for name, power_kw in plan.devices.items()}
+        for site_id, plan in plans.items()
+    }
+    return Outcome(result, schedules, grid.edges[:-1])
+
+
+@contextmanager
+def _central(
+    pool: Path, settings: CoordinatorSettings, folder: ResultFolder | None, show: Callable[[str], None]
+) -> Iterator[Engine]:
+    from tertia.engines.central import CentralEngine
+
+    engine = CentralEngine(pool, settings.deadline_seconds, show)
+    if folder:
+        folder.free(MESSAGES).touch()
+    yield engine
+
+
+@contextmanager
+def _distributed(
+    pool: Path,
+    settings: CoordinatorSettings,
+    variables: dict[str, str],
+    folder: ResultFolder | None,
+    show: Callable[[str], None],
+) -> Iterator[Engine]:
+    system = System(
+        pool,
+        environment=variables | {"TERTIA_RATE_PER_SECOND": "0"},
+        record_messages=folder is not None,
+        show=show,
+    )
+    with system:
+        if folder:
+            system.on_stopped(lambda: folder.keep_messages(system.message_file))
+        yield DistributedEngine(system, settings, show)

@@ -1,0 +1,14 @@
+"""What serves a dispatch's requests: the real system over its bus, or one MILP in the lab."""
+
+from typing import Protocol
+
+from tertia_agent.plan import Plan
+from tertia_shared.activation import Request, Result
+
+
+class Engine(Protocol):
+    def serve(self, request: Request) -> Result:
+        """Serve a request that has an id and a method, starting from the plans that earlier ones left."""
+
+    def plans(self) -> dict[str, Plan]:
+        """Every site's current plan, by its id."""

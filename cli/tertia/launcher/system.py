@@ -1,0 +1,285 @@
+"""Starting, watching and stopping the processes of one system."""
+
+import json
+import math
+import os
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import httpx
+
+from tertia.exits import RunError
+from tertia.launcher.child import GRACE_SECONDS, Child, stop_all
+from tertia.launcher.watchdog import Watchdog
+from tertia.pool import Member, check_members, site_files
+from tertia_agent.plan import Plan
+from tertia_agent.store import stored_plan
+from tertia_shared.broker.local import Broker
+from tertia_shared.errors import InputError
+from tertia_shared.settings import Settings
+from tertia_shared.subjects import Role
+
+LOOPBACK = "127.0.0.1"
+POLL_SECONDS = 0.05
+HURRIED_SECONDS = 2.0
+MAX_DEADLINE_SECONDS = 86_400
+START_SECONDS = 120.0
+START_SECONDS_PER_SITE = 0.2
+LEAN_PROCESS = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
+"""With a process per core, more threads and heaps only cost time and memory."""
+FILES_PER_SITE = 8
+"""Room for an agent's connection and its database, at both ends."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def deadline_variables(seconds: float | None) -> dict[str, str]:
+    """The environment that gives the coordinator this deadline."""
+    if seconds is None:
+        return {}
+    if not 0 < seconds <= MAX_DEADLINE_SECONDS:
+        raise InputError(f"deadline: should be above 0 and at most {MAX_DEADLINE_SECONDS} s, not {seconds:g}")
+    return {"TERTIA_DEADLINE_SECONDS": str(seconds)}
+
+
+class System:
+    """`with System(pool) as system:` is entered once every agent is present.
+
+    A port of 0 is any free one. Without `state_dir`, the state is gone when the system stops.
+    `environment` holds `TERTIA_*` variables for the services, on top of our own.
+    """
+
+    def __init__(
+        self,
+        pool: Path,
+        *,
+        state_dir: Path | None = None,
+        agents_per_host: int | None = None,
+        coordinator_port: int = 0,
+        tso_port: int = 0,
+        record_messages: bool = False,
+        environment: Mapping[str, str] | None = None,
+        show: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        self._files = site_files(pool)
+        host_count = math.ceil(len(self._files) / agents_per_host) if agents_per_host else cores()
+        self._host_count = min(host_count, len(self._files))
+        self._given_state_dir = state_dir
+        self._ports = {Role.COORDINATOR: coordinator_port, Role.TSO: tso_port}
+        self._record_messages = record_messages
+        self._on_stopped: list[Callable[[], None]] = []
+        self._environment = dict(environment or {})
+        self._show = show
+        self._stack = ExitStack()
+        self._baselines: dict[str, Plan] = {}
+        self._hosts_by_site: dict[str, Child] = {}
+        self.broker: Broker | None = None
+        """None where `TERTIA_NATS_URL` names a server that already runs."""
+        self.hosts: list[Child] = []
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def start(self) -> Self:
+        try:
+            self._start()
+        except BaseException:
+            self._stack.__exit__(*sys.exc_info())
+            raise
+        return self
+
+    def stop(self) -> None:
+        self._stack.close()
+
+    def on_stopped(self, callback: Callable[[], None]) -> None:
+        """Call this once the services have ended, while their files are still there."""
+        self._on_stopped.append(callback)
+
+    @property
+    def message_file(self) -> Path:
+        """With `record_messages`, every message so far, a JSON line each."""
+        return self._scratch / "messages.jsonl"
+
+    @property
+    def broker_running(self) -> bool:
+        return bool(self.broker and self.broker.process and self.broker.process.poll() is None)
+
+    @property
+    def site_ids(self) -> list[str]:
+        return list(self._baselines)
+
+    @property
+    def children(self) -> list[Child]:
+        return [self.coordinator, self.tso, *self.hosts]
+
+    @property
+    def pids(self) -> list[int]:
+        """Of the processes that run now, the broker's included."""
+        pids = [child.pid for child in self.children if child.running]
+        if self.broker and self.broker.process and self.broker_running:
+            pids.append(self.broker.process.pid)
+        return pids
+
+    def host_of(self, site_id: str) -> Child:
+        return self._hosts_by_site[site_id]
+
+    def plan(self, site_id: str) -> Plan:
+        """What a site's agent has committed to, read from its store and not over the bus."""
+        return stored_plan(self.state_dir / "agents", site_id) or self._baselines[site_id]
+
+    def settings(self, role: Role) -> Settings:
+        """For a connection of one's own to this system's bus."""
+        return Settings.from_environment(self._variables(role), state_dir=self.state_dir / f"guest-{role}")
+
+    def check(self) -> None:
+        """Raise if one of the processes has ended."""
+        if self.broker and not self.broker_running:
+            raise RunError("the broker has ended")
+        for child in self.children:
+            child.check()
+
+    def wait_until_ready(self) -> None:
+        """Until both services say that they are ready. Also for use after a restart."""
+        self._wait(lambda: self._is_ready(self.coordinator_api) and self._is_ready(self.tso_api))
+
+    def _start(self) -> None:
+        self._show("Starting the broker and the services")
+        own_broker = not Settings.from_environment(self._environment).nats_url
+        _allow_open_files(FILES_PER_SITE * len(self._files))
+        listeners = {
+            role: self._stack.enter_context(_listen(role, port)) for role, port in self._ports.items()
+        }
+        self.coordinator_url, self.tso_url = (
+            f"http://{LOOPBACK}:{listeners[role].getsockname()[1]}" for role in (Role.COORDINATOR, Role.TSO)
+        )
+        self._scratch = Path(tempfile.mkdtemp(prefix="tertia-"))
+        self._watchdog = Watchdog(self._scratch)
+        self._stack.callback(self._watchdog.clear_up)
+        self.state_dir = self._given_state_dir or self._scratch
+        if own_broker:
+            broker = Broker(self.state_dir / "broker", process_group=self._watchdog.group)
+            self.broker = self._stack.enter_context(broker)
+        self.coordinator = self._service(Role.COORDINATOR, listeners, self._coordinator_variables())
+        self.tso = self._service(Role.TSO, listeners, {})
+        self.hosts = [self._host(index) for index in range(self._host_count)]
+        self._stack.push(self._stop)
+        for child in self.children:
+            child.start()
+        self.coordinator_api = self._client(self.coordinator_url)
+        self.tso_api = self._client(self.tso_url)
+        self._wait(lambda: all(self._roster(host.name).exists() for host in self.hosts))
+        self._read_rosters()
+        self.wait_until_ready()
+
+    def _stop(self, error: Any, *_: object) -> None:
+        # After an error or Ctrl-C, nobody waits for a solve to finish. The stores survive a kill.
+        stop_all(self.children, HURRIED_SECONDS if error else GRACE_SECONDS)
+        for callback in self._on_stopped:
+            callback()
+
+    def _variables(self, role: Role) -> dict[str, str]:
+        return self._environment | (self.broker.environment(role) if self.broker else {})
+
+    def _coordinator_variables(self) -> dict[str, str]:
+        variables = {"TERTIA_EXPECTED_AGENTS": str(len(self._files)), "TERTIA_TSO_URL": self.tso_url}
+        return variables | ({"TERTIA_MESSAGE_FILE": str(self.message_file)} if self._record_messages else {})
+
+    def _service(self, role: Role, listeners: dict[Role, socket.socket], extra: dict[str, str]) -> Child:
+        descriptor = listeners[role].fileno()
+        variables = {
+            "TERTIA_STATE_DIR": str(self.state_dir / role),
+            "TERTIA_HTTP_HOST": LOOPBACK,
+            "TERTIA_HTTP_FD": str(descriptor),
+        }
+        return self._child(role.value, role, variables | extra, sockets=(descriptor,))
+
+    def _host(self, index: int) -> Child:
+        name = f"agents-{index + 1}"
+        listing = self._scratch / f"{name}.txt"
+        listing.write_bytes(b"\n".join(map(os.fsencode, self._files[index :: self._host_count])))
+        variables = {
+            "TERTIA_STATE_DIR": str(self.state_dir / "agents"),
+            "TERTIA_ROSTER_FILE": str(self._roster(name)),
+        }
+        return self._child(name, Role.AGENT, variables, arguments=[f"@{listing}"])
+
+    def _child(self, name: str, role: Role, variables: dict[str, str], **options: Any) -> Child:
+        environment = LEAN_PROCESS | self._variables(role) | variables
+        folder = self.state_dir / "logs" / name
+        return Child(name, f"tertia_{role}", folder, environment, self._watchdog.group, **options)
+
+    def _roster(self, host_name: str) -> Path:
+        return self._scratch / f"{host_name}.json"
+
+    def _read_rosters(self) -> None:
+        entries = [
+            (Path(entry["file"]), entry["id"], Plan.model_validate(entry["baseline"]), host)
+            for host in self.hosts
+            for entry in json.loads(self._roster(host.name).read_bytes())
+        ]
+        entries.sort(key=lambda entry: entry[0])
+        check_members([Member(file, site_id, plan.grid) for file, site_id, plan, _ in entries])
+        self._baselines = {site_id: plan for _, site_id, plan, _ in entries}
+        self._hosts_by_site = {site_id: host for _, site_id, _, host in entries}
+
+    def _client(self, url: str) -> httpx.Client:
+        """Sends the submit token with a POST, and the read token otherwise."""
+        variables = os.environ | self._environment
+        submit, read = variables.get("TERTIA_SUBMIT_TOKEN"), variables.get("TERTIA_READ_TOKEN")
+
+        def authorise(request: httpx.Request) -> httpx.Request:
+            if token := (submit if request.method == "POST" else read) or submit:
+                request.headers["Authorization"] = f"Bearer {token}"
+            return request
+
+        # Plain HTTP on loopback needs neither a proxy nor the slow load of certificates.
+        client = httpx.Client(base_url=url, auth=authorise, timeout=60, trust_env=False, verify=False)
+        return self._stack.enter_context(client)
+
+    def _is_ready(self, api: httpx.Client) -> bool:
+        try:
+            if api.get("/readyz", timeout=1).is_success:
+                return True
+            if api is self.coordinator_api and (agents := api.get("/v1/agents", timeout=1)).is_success:
+                self._show(f"Agents joining: {agents.json()['present']:,} of {len(self._files):,}")
+        except httpx.TransportError:
+            pass
+        return False
+
+    def _wait(self, condition: Callable[[], bool]) -> None:
+        seconds = START_SECONDS + START_SECONDS_PER_SITE * len(self._files)
+        deadline = time.monotonic() + seconds
+        while not condition():
+            self.check()
+            if time.monotonic() > deadline:
+                raise RunError(f"the system was not ready after {seconds:.0f} s")
+            time.sleep(POLL_SECONDS + len(self._files) / 10_000)
+
+
+def _listen(role: Role, port: int) -> socket.socket:
+    """The launcher holds the socket, so that no other process can take the port, even during a restart."""
+    try:
+        return socket.create_server((LOOPBACK, port), backlog=512)
+    except OSError as error:
+        raise InputError(f"--{role}-port: cannot use port {port}: {os.strerror(error.errno or 0)}") from None
+
+
+def _allow_open_files(wanted: int) -> None:
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted += 1024
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))

@@ -1,0 +1,77 @@
+"""A pool's folder. Nothing here opens a site file: that is for the site's agent."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tertia_shared.documents import SUFFIXES
+from tertia_shared.errors import InputError
+from tertia_shared.grid import TimeGrid
+
+MAX_SITES = 100_000
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Member:
+    """What an agent tells of the file that it was given."""
+
+    file: Path
+    id: str
+    grid: TimeGrid
+
+
+def is_site_file(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
+
+
+def site_files(folder: Path) -> list[Path]:
+    """The JSON and YAML files directly in the folder, by name. Other files may be data that they refer to."""
+    try:
+        entries = sorted(folder.iterdir())
+    except FileNotFoundError:
+        raise InputError(f"{folder}: no such folder; `tertia generate` writes an example pool") from None
+    except NotADirectoryError:
+        raise InputError(f"{folder}: is a file; a pool is a folder with one file per site") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
+    files = []
+    for entry in entries:
+        if is_site_file(entry):
+            files.append(entry)
+        elif not entry.name.startswith(".") and Path(entry.stem).suffix.lower() in SUFFIXES:
+            log.warning("%s is left out: a site file's name ends in .json, .yaml or .yml", entry)
+    if not files:
+        hint = f"; did you mean {folder / 'pool'}?" if (folder / "pool").is_dir() else ""
+        raise InputError(f"{folder}: the pool is empty: it holds no .json, .yaml or .yml file{hint}")
+    if len(files) > MAX_SITES:
+        raise InputError(f"{folder}: holds {len(files):,} sites, more than the limit of {MAX_SITES:,}")
+    return files
+
+
+def check_members(members: Sequence[Member]) -> None:
+    """Sites make a pool if their ids differ and their time grids agree."""
+    files: dict[str, Path] = {}
+    for member in members:
+        if files.setdefault(member.id, member.file) != member.file:
+            raise InputError(f"{member.file}: id: {member.id!r} is also the id of {files[member.id]}")
+    usual = Counter(member.grid for member in members).most_common(1)[0][0]
+    example = next(member.file for member in members if member.grid == usual)
+    for member in members:
+        if member.grid != usual:
+            field, own, other = _difference(member.grid, usual)
+            raise InputError(
+                f"{member.file}: {field}: is {own}, but {other} in {example};"
+                " the sites of a pool share one time grid"
+            )
+
+
+def _difference(grid: TimeGrid, usual: TimeGrid) -> tuple[str, str, str]:
+    if grid.start != usual.start:
+        return "start", grid.start.isoformat(), usual.start.isoformat()
+    if grid.slot_minutes != usual.slot_minutes:
+        return "slot_minutes", str(grid.slot_minutes), str(usual.slot_minutes)
+    return "baseline_kw", f"{grid.slots} slots long", str(usual.slots)

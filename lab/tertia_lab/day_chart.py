@@ -1,0 +1,49 @@
+"""A pool's day: its baseline, the plan after each request, and the bands. After figure 2 of La Bella 2021."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+
+from tertia_agent.plan import Plan
+from tertia_agent.site import Site
+from tertia_lab import charts
+from tertia_shared.activation import Result
+
+
+def draw_day(
+    path: Path, sites: Sequence[Site], plans: Sequence[Sequence[Plan]], results: Sequence[Result]
+) -> None:
+    """`plans` has the sites' baselines, then their plans after each result."""
+    grid, zone = sites[0].grid, sites[0].start.tzinfo
+    exports = [
+        np.sum([plan.export_kw(site) for site, plan in zip(sites, day, strict=True)], axis=0) for day in plans
+    ]
+    with charts.chart(path, height=7) as figure:
+        cells = figure.add_gridspec(2, len(results), height_ratios=[3, 2])
+        day = figure.add_subplot(cells[0, :])
+        charts.steps(day, grid.edges, exports[0], label="baseline", zorder=3, **charts.BASELINE)
+        for index, (result, colour) in enumerate(zip(results, cycle(charts.SERIES))):
+            assert result.start and result.end and result.request  # noqa: PT018
+            before, after = exports[index], exports[index + 1]
+            window = grid.between(result.start, result.end)
+            edges = grid.edges[window.start : window.stop + 1]
+            asked = np.array(result.requested_kw)
+            margin = result.request.tolerance * np.abs(asked)
+            target = before[window] + asked
+            charts.band(day, edges, target - margin, target + margin, label=None if index else "band")
+            # Earlier plans lie on top, so a later one shows just where it differs.
+            charts.steps(
+                day, grid.edges, after, color=colour, label=f"plan after {result.id}", zorder=2 - index / 100
+            )
+
+            close = figure.add_subplot(cells[1, index])
+            charts.band(close, edges, asked - margin, asked + margin)
+            charts.steps(close, edges, (after - before)[window], color=colour)
+            charts.time_axis(close, result.start, result.end, zone)
+            close.margins(y=0.5)
+            close.set(title=f"{result.id}: {result.status}", xlabel="", ylabel="change of export, kW")
+        charts.time_axis(day, grid.start, grid.end, zone)
+        day.set(title=f"The export of {len(sites):,} prosumers", ylabel="export, kW")
+        day.legend(loc="best")
