@@ -1,0 +1,39 @@
+// Numbers and times as the operator reads them. Times are milliseconds since 1970 until they are shown.
+
+let wallClock, dayName;
+
+export function setZone(timeZone) {
+  const two = "2-digit";
+  wallClock = new Intl.DateTimeFormat("en-GB", {
+    timeZone, hourCycle: "h23", year: "numeric", month: two, day: two, hour: two, minute: two, second: two,
+  });
+  dayName = new Intl.DateTimeFormat("en-GB", { timeZone, weekday: "short", day: "numeric", month: "short" });
+}
+
+const parts = (time) => Object.fromEntries(wallClock.formatToParts(time).map((part) => [part.type, part.value]));
+
+export const day = (time) => dayName.format(time);
+
+export function clock(time) {
+  const { hour, minute } = parts(time);
+  return `${hour}:${minute}`;
+}
+
+export const instant = (time) => `${clock(time)}:${parts(time).second}.${String(time % 1000).padStart(3, "0")}`;
+
+/** The time of day, with the date if that is not the day of `today`. */
+export const moment = (time, today) => (day(time) === day(today) ? clock(time) : `${day(time)} ${clock(time)}`);
+
+export const span = (start, end, today) => `${moment(start, today)}–${moment(end, end - start < 864e5 ? end : start)}`;
+
+export function number(value, decimals = Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 1 ? 1 : 2) {
+  return value.toLocaleString("en", { maximumFractionDigits: decimals, signDisplay: "negative" }).replace("-", "−");
+}
+
+export const kw = (value) => `${value >= 0.005 ? "+" : ""}${number(value)} kW`;
+export const count = (value, noun) => `${number(value, 0)} ${noun}${value === 1 ? "" : "s"}`;
+export const seconds = (value) => `${number(value, value < 10 ? 2 : 0)} s`;
+export const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
+
+/** A bound is rounded up, so that it stays true. */
+export const bound = (eur) => (eur == null ? "none" : `≤\u00a0${(Math.ceil(eur * 100) / 100).toFixed(2)}\u00a0€`);

@@ -1,0 +1,183 @@
+// The control room's state, and the loop that keeps it fresh. It polls, so every outage heals by itself.
+
+import { renderAgents } from "./agents.js";
+import { byId, setText, show } from "./dom.js";
+import { renderWindowChoices, setMethods, setUpForm } from "./form.js";
+import { clock, setZone } from "./format.js";
+import { redrawLog, refreshLog } from "./log.js";
+import { renderNegotiation } from "./negotiation.js";
+import { renderLatest, renderPool } from "./pool.js";
+import { renderResults } from "./results.js";
+import { Problem, call, callOrNull, readToken } from "./server.js";
+
+const IDLE_MS = 1500;
+const BUSY_MS = 300;
+const POOL_MS = 3000;
+const POOL_MS_PER_AGENT = 2; // Listing a large pool takes the coordinator's time from the negotiation.
+const PAGE = 50;
+
+const state = {
+  pool: null,
+  newest: { count: 0, pending: [], activations: [] },
+  page: null, // Older results, while the operator looks at them.
+  offset: 0,
+  chosenId: null, // Null follows the newest request.
+  activation: null,
+  poolDueAt: 0,
+  busyUntil: 0,
+  freshAt: null,
+  knowsRoutes: false,
+};
+
+const rendered = new Map();
+
+function renderIfChanged(render, ...data) {
+  const version = JSON.stringify(data);
+  if (rendered.get(render) !== version) render(...data);
+  rendered.set(render, version);
+}
+
+function render() {
+  const { pool, newest, page, offset, activation } = state;
+  renderIfChanged(renderPool, pool, newest.activations);
+  renderIfChanged(renderLatest, newest.activations);
+  renderIfChanged(renderWindowChoices, pool);
+  renderIfChanged(renderNegotiation, pool, activation);
+  renderIfChanged(renderResults, { page: page ?? newest, offset, pool, chosenId: activation?.id, choose });
+}
+
+function redraw() {
+  rendered.clear();
+  render();
+}
+
+function choose(id) {
+  state.chosenId = id === newestId() ? null : id;
+  byId("negotiation").scrollIntoView({ block: "nearest" });
+  wake();
+}
+
+const newestId = () => (state.newest.pending[0] ?? state.newest.activations[0])?.id;
+
+async function refresh() {
+  const newest = await call("v1/activations", { query: { limit: PAGE } });
+  const resultsChanged = JSON.stringify(newest.activations) !== JSON.stringify(state.newest.activations);
+  if (resultsChanged || Date.now() >= state.poolDueAt) await refreshPool();
+  state.newest = newest;
+  state.page = state.offset ? await call("v1/activations", { query: { offset: state.offset, limit: PAGE } }) : null;
+  await Promise.all([refreshActivation(resultsChanged), refreshLog(), state.knowsRoutes || readRoutes()]);
+  render();
+}
+
+async function refreshPool() {
+  const [pool, agents] = await Promise.all([callOrNull("v1/pool"), call("v1/agents")]);
+  state.pool = pool;
+  state.poolDueAt = Date.now() + (pool ? Math.max(POOL_MS, agents.count * POOL_MS_PER_AGENT) : 0);
+  renderAgents(agents);
+}
+
+async function refreshActivation(resultsChanged) {
+  const id = state.chosenId ?? newestId();
+  const known = state.activation?.id === id ? state.activation : null;
+  if (known?.status && !resultsChanged) return;
+  if (id === undefined) return void (state.activation = null);
+  const path = `v1/activations/${encodeURIComponent(id)}`;
+  // While it runs, fetch only the new rounds. The result comes whole: the negotiation may have started over.
+  const earlier = known && !resultsChanged && state.newest.pending.some((each) => each.id === id) ? known.history : [];
+  const found = await callOrNull(path, { query: { after_round: earlier.at(-1)?.round ?? 0 } });
+  state.activation = found && { ...found, history: [...earlier, ...found.history] };
+}
+
+async function readRoutes() {
+  const api = await call("openapi.json");
+  const { enum: methods } = api.components.schemas.Result.properties.method;
+  setMethods(methods.filter((name) => name !== "central")); // That one needs every site's file.
+  state.knowsRoutes = true;
+}
+
+function setConnection(label, tone, explanation = "") {
+  setText("connection", label);
+  byId("connection").className = `pill ${tone}`;
+  setText("banner", explanation);
+  byId("banner").className = `banner ${tone}`;
+  show("banner", explanation);
+  byId("room").classList.toggle("stale", tone === "bad");
+}
+
+function askForToken(needed) {
+  const wasAsking = !byId("sign-in").hidden;
+  show("sign-in", needed);
+  show("room", !needed);
+  setText("read-token-error", needed && readToken.get() ? "The coordinator does not accept this token for reading." : "");
+  if (needed && !wasAsking) byId("read-token").focus();
+  if (wasAsking && !needed) redraw();
+}
+
+async function update() {
+  try {
+    const [, unready] = await Promise.all([refresh(), call("readyz").then(() => null, (error) => error)]);
+    state.freshAt = Date.now();
+    askForToken(false);
+    if (unready) setConnection("Not ready", "warn", `Requests have to wait: ${unready.message}.`);
+    else setConnection("Live", "good");
+  } catch (error) {
+    const age = state.freshAt ? ` What you see is from ${clock(state.freshAt)}.` : "";
+    state.poolDueAt = 0;
+    if (error.wantsToken) {
+      askForToken(true);
+      setConnection("Locked", "warn");
+    } else if (error instanceof Problem) {
+      setConnection("Error", "bad", `The coordinator reports an error: ${error.message}${age} Trying again.`);
+    } else {
+      console.warn(error);
+      setConnection("Disconnected", "bad", `The coordinator does not answer.${age} Trying again.`);
+    }
+  }
+}
+
+let wake = () => {};
+
+async function keepFresh() {
+  for (;;) {
+    const woken = new Promise((resolve) => (wake = resolve));
+    if (!document.hidden) await update();
+    const busy = state.newest.pending.some((each) => each.state !== "queued") || Date.now() < state.busyUntil;
+    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, busy ? BUSY_MS : IDLE_MS))]);
+  }
+}
+
+function setUpZones() {
+  const own = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  const zones = [...new Set([own, "UTC", ...Intl.supportedValuesOf("timeZone")])];
+  const select = byId("zone");
+  select.append(...zones.map((zone) => new Option(zone)));
+  select.value = zones.find((zone) => zone === localStorage.getItem("zone")) ?? own;
+  setZone(select.value);
+  select.addEventListener("change", () => {
+    localStorage.setItem("zone", select.value);
+    setZone(select.value);
+    redraw();
+    redrawLog();
+  });
+}
+
+setUpZones();
+setUpForm(() => {
+  Object.assign(state, { chosenId: null, offset: 0, busyUntil: Date.now() + 3000 });
+  wake();
+});
+for (const [id, step] of [["newer", -PAGE], ["older", PAGE]]) {
+  byId(id).addEventListener("click", () => {
+    state.offset = Math.max(state.offset + step, 0);
+    wake();
+  });
+}
+byId("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  readToken.set(byId("read-token").value.trim());
+  wake();
+});
+document.addEventListener("visibilitychange", () => wake());
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
+new ResizeObserver(([{ contentRect }]) => contentRect.width && redraw()).observe(document.querySelector("h1").parentElement);
+keepFresh();

@@ -1,0 +1,69 @@
+// The headline figures, and the chart of baseline, plan and bands.
+
+import { axis, bands, colour, draw, marker, steps, timeAxis } from "./charts.js";
+import { setText, show } from "./dom.js";
+import { bound, clock, count, day, number, seconds } from "./format.js";
+import { bandOf, edgesOf, isCommitted, windowEdges } from "./slots.js";
+
+export function renderLatest(results) {
+  const [latest] = results;
+  setText("latest", latest?.status ?? "–");
+  const gap = latest?.gap_bound_eur == null ? "" : `, gap ${bound(latest.gap_bound_eur)}`;
+  setText("latest-note", latest ? `${latest.id} in ${seconds(latest.seconds)}${gap}` : "no request yet");
+}
+
+export function renderPool(pool, results) {
+  show("pool-empty", !pool);
+  show("pool-chart", pool);
+  if (!pool) {
+    for (const id of ["clock", "ahead"]) setText(id, "–");
+    return;
+  }
+  const [edges, now] = [edgesOf(pool), Date.parse(pool.now)];
+  const change = pool.plan_kw.map((kw, slot) => kw - pool.baseline_kw[slot]);
+  setText("clock", clock(now));
+  setText("clock-note", `${day(now)}, ${pool.grid.slot_minutes}-minute slots`);
+  renderEnergyAhead(edges, change, now);
+
+  const changeBands = placeBands(pool, edges, change, results.filter(isCommitted));
+  const exportBands = changeBands.map(({ edges, slots, lower, upper }) => {
+    const lift = (values) => values.map((kw, index) => kw + pool.baseline_kw[slots[index]]);
+    return { edges, lower: lift(lower), upper: lift(upper) };
+  });
+  const plan = { color: colour("accent"), width: 2 };
+  const traces = [
+    bands(exportBands),
+    steps(edges, pool.baseline_kw, { color: colour("baseline"), width: 1.5, dash: "dot" }, "baseline"),
+    steps(edges, pool.plan_kw, plan, "plan"),
+    { ...bands(changeBands), yaxis: "y2" },
+    { ...steps(edges, change, plan, "change"), yaxis: "y2" },
+  ];
+  const past = marker(edges[0], { type: "rect", x1: now, fillcolor: colour("past"), line: { width: 0 }, layer: "below" });
+  draw("pool-chart", `The pool's baseline and plan over ${count(change.length, "slot")}, with ${count(changeBands.length, "band")}`, traces, {
+    xaxis: { ...timeAxis("pool-chart", edges), anchor: "y2" },
+    yaxis: axis("Export, kW", { domain: [0.43, 1] }),
+    yaxis2: axis("Change, kW", { domain: [0, 0.36] }),
+    shapes: [past, marker(now)],
+  });
+}
+
+function renderEnergyAhead(edges, change, now) {
+  const kwh = change.map((kw, slot) => (kw * Math.max(edges[slot + 1] - Math.max(edges[slot], now), 0)) / 36e5);
+  const total = (sign) => kwh.reduce((sum, value) => sum + Math.max(sign * value, 0), 0);
+  setText("ahead", `${number(total(1) + total(-1))} kWh`);
+  setText("ahead-note", `${number(total(1))} up, ${number(total(-1))} down`);
+}
+
+/** A request adds to the plan that it found. Going back from the newest uncovers that plan for each. */
+function placeBands(pool, edges, change, results) {
+  const before = [...change];
+  return results.map((result) => {
+    const own = windowEdges(pool, result, result.requested_kw.length);
+    const band = bandOf(result.requested_kw, result.request?.tolerance ?? 0);
+    const slots = [...change.keys()].filter((slot) => own[0] <= edges[slot] && edges[slot] < own.at(-1));
+    const indices = slots.map((slot) => own.findLastIndex((edge) => edge <= edges[slot]));
+    slots.forEach((slot, at) => (before[slot] -= result.delivered_kw[indices[at]]));
+    const place = (limits) => slots.map((slot, at) => before[slot] + limits[indices[at]]);
+    return { edges: [...slots.map((slot) => edges[slot]), own.at(-1)], slots, lower: place(band.lower), upper: place(band.upper) };
+  });
+}
