@@ -151,13 +151,14 @@ class Bus:
                 await bus._dial(first=True)
         except TimeoutError:
             raise BusError(f"gave up after {timeout:g} s: {bus._trouble}") from None
-        bus._spawn(bus._stay_connected())
+        bus._spawn(bus._stay_connected)
         return bus
 
-    def _spawn(self, work: Awaitable[None]) -> None:
+    def _spawn(self, work: Callable[[], Awaitable[None] | None]) -> None:
         async def logged() -> None:
             try:
-                await work
+                if inspect.isawaitable(outcome := work()):
+                    await outcome
             except Exception:
                 log.exception("%s: a reconnection task failed", self._dialer.name)
 
@@ -213,7 +214,7 @@ class Bus:
             await self._dial(first=False)
             log.info("%s: has the broker again", self._dialer.name)
             for callback in self._on_reconnect:
-                self._spawn(_call(callback))
+                self._spawn(callback)
 
     def _note_error(self, error: Exception) -> None:
         if "permissions violation" in str(error).lower():
@@ -223,11 +224,6 @@ class Bus:
             log.error("%s: cannot keep up, and dropped a message on %s", self._dialer.name, error.subject)
         else:
             log.debug("%s: %r", self._dialer.name, error)
-
-
-async def _call(callback: Callable[[], Awaitable[None] | None]) -> None:
-    if inspect.isawaitable(outcome := callback()):
-        await outcome
 
 
 async def connect(

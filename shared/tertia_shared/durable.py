@@ -87,7 +87,7 @@ def _note(channel: Channel, error: Exception, failures: int) -> None:
 
 
 async def send(
-    bus: Bus, channel: Channel, payload: BaseModel | bytes, *, key: str = "", timeout: float | None = None
+    bus: Bus, channel: Channel, payload: BaseModel | bytes, *, timeout: float | None = None
 ) -> None:
     """Return once the broker has the message on disk, trying for `timeout` seconds or for ever.
 

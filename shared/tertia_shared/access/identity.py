@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ from tertia_shared.subjects import Role
 T = TypeVar("T")
 
 _AGENT_PING_SECONDS = 20
+_agents_hosted = count()
 
 
 def access_file(role: Role) -> str:
@@ -46,15 +48,15 @@ class AgentDialer(Dialer):
     """Makes the agent's key once, and enrols it whenever the broker does not know it."""
 
     def __init__(self, settings: Settings, agent_id: str) -> None:
-        super().__init__(Endpoint.of(settings), f"agent {agent_id}", ping_seconds=_AGENT_PING_SECONDS)
+        # In a process with thousands of agents the later ones ping more rarely, or pings would fill it.
+        ping_seconds = max(_AGENT_PING_SECONDS, next(_agents_hosted) // 20)
+        super().__init__(Endpoint.of(settings), f"agent {agent_id}", ping_seconds=ping_seconds)
         self._settings = settings
         self._id = agent_id
         stem = settings.state_dir / "keys" / subjects.file_name(agent_id)
         self._seed_file, self._jwt_file = stem.with_suffix(".seed"), stem.with_suffix(".jwt")
-        if self._seed_file.exists() and self._jwt_file.exists():
-            self.credentials = Credentials(
-                _read(self._jwt_file, str.strip), _read(self._seed_file, _parse_seed)
-            )
+        if self._seed_file.exists() and self._jwt_file.exists() and (jwt := _read(self._jwt_file, str.strip)):
+            self.credentials = Credentials(jwt, _read(self._seed_file, _parse_seed))
 
     async def dial(
         self,
@@ -90,7 +92,7 @@ class AgentDialer(Dialer):
             key = Key.new()
             await asyncio.to_thread(write_secret, self._seed_file, key.seed)
         jwt = await enrol(self.endpoint, token, self._id, key)
-        await asyncio.to_thread(write_secret, self._jwt_file, jwt)
+        self._jwt_file.write_text(jwt)  # No secret, and enrolling again replaces one that is lost.
         self.credentials = Credentials(jwt, key)
 
 
