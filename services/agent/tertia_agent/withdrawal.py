@@ -34,8 +34,20 @@ def withdraw(site: Site, plan: Plan, start: datetime) -> Plan:
         for name in plan.devices
     ):
         return baseline
+    # Commitments may lean on each other, so all at once comes nearest, unless it disturbs the slots between.
+    owing = np.abs(owed) > TOLERANCE
+    whole = _undo(site, plan, first, first, owed)
+    change = (whole.export_kw(site) - plan.export_kw(site))[first : first + len(owed)]
+    if (np.abs(change[~owing]) <= TOLERANCE).all():
+        return whole
+    for opens, closes in np.flatnonzero(np.diff(owing, prepend=False, append=False)).reshape(-1, 2):
+        plan = _undo(site, plan, first, first + opens, owed[opens:closes])
+    return plan
+
+
+def _undo(site: Site, plan: Plan, free: int, opens: int, owed: Floats) -> Plan:
     edges, target = plan.grid.edges, (-owed).tolist()
-    window = Window(free_from=edges[first], start=edges[first], end=edges[first + len(owed)])
+    window = Window(free_from=edges[free], start=edges[opens], end=edges[opens + len(owed)])
     question = Question(
         mode="exact", price_eur_per_mwh=[0.0] * len(owed), corridor=Corridor(lower_kw=target, upper_kw=target)
     )

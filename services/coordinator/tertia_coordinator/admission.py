@@ -1,7 +1,7 @@
 """A request against the pool's clock and grid, and a delivery against the request. Nothing here has state."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
 
@@ -164,6 +164,7 @@ def _result(
     assert request.method
     # Defaults beside times at the ends of their range could fall outside it, or leave an empty window.
     try:
+        Request.model_validate(dict(request) | {"start": _in_utc(request.start), "end": _in_utc(request.end)})
         Request.model_validate(dict(request))
     except ValueError:
         request = request.model_copy(update={"start": None, "end": None})
@@ -179,3 +180,7 @@ def _result(
         request=request,
         **fields,
     )
+
+
+def _in_utc(time: datetime | None) -> datetime | None:
+    return time and time.astimezone(UTC)

@@ -243,7 +243,7 @@ class BusPool:
                 async with asyncio.timeout(_TICK_SECONDS):
                     await self._complete.wait()
                     return
-            if self._link.is_connected:
+            if self._link.is_open:
                 seconds = min(time.monotonic() - before, _LONGEST_TICK_SECONDS)
                 for row, reason in self._patience.waited(seconds, self._waiting).items():
                     self.give_up(self.ids[row], reason)

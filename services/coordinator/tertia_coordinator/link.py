@@ -1,8 +1,12 @@
 """The coordinator's line to the agents."""
 
+import time
+
 from tertia_shared import subjects
-from tertia_shared.bus import Bus, encode
-from tertia_shared.messages import Order, kind_of
+from tertia_shared.bus import Bus, Message, encode
+from tertia_shared.messages import Order, RollCall, kind_of
+
+_ECHO_SECONDS = 1.0
 
 
 class Link:
@@ -11,10 +15,26 @@ class Link:
     def __init__(self, bus: Bus) -> None:
         self.epoch = 0
         self._bus = bus
+        self._unechoed_since: float | None = None
 
     @property
-    def is_connected(self) -> bool:
-        return self._bus.is_connected
+    def is_open(self) -> bool:
+        """Whether silence is the agents' own. A hung broker keeps the connection, but echoes nothing."""
+        since = self._unechoed_since
+        return self._bus.is_connected and (since is None or time.monotonic() - since < _ECHO_SECONDS)
+
+    @property
+    def has_echoed(self) -> bool:
+        return self._bus.is_connected and self._unechoed_since is None
+
+    def hear_echo(self, _: Message) -> None:
+        """For the subscription to our own roll calls."""
+        self._unechoed_since = None
+
+    async def call_roll(self, call: RollCall) -> None:
+        if self._unechoed_since is None:
+            self._unechoed_since = time.monotonic()
+        await self.broadcast(call)
 
     async def tell(self, agent: str, order: Order) -> int:
         """Returns the payload's size."""

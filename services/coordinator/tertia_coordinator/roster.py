@@ -92,11 +92,9 @@ class Roster:
         return "present" if presence.in_step and presence.unanswered <= AWAY_CALLS else "away"
 
     async def call_roll(self) -> None:
-        """Silence is counted in calls, not seconds, so that an outage of our own loses nobody."""
-        if not self._link.is_connected:
-            return
+        """Silence is counted in calls that the broker carried, so that an outage of ours loses nobody."""
         lease = LEASE_CALLS * self.heartbeat_seconds
-        for agent, presence in list(self._presence.items()):
+        for agent, presence in list(self._presence.items()) if self._link.has_echoed else []:
             presence.unanswered += 1
             member = self._ledger.members.get(agent)
             if member and presence.unanswered > LOST_CALLS and not member.lost:
@@ -105,7 +103,7 @@ class Roster:
                 await self._release(member)  # It may hear us although we do not hear it.
         recent = time.monotonic() - lease
         self._declined = {agent: entry for agent, entry in self._declined.items() if entry[1] > recent}
-        await self._link.broadcast(
+        await self._link.call_roll(
             messages.RollCall(epoch=self._link.epoch, now=self._ledger.now, lease_seconds=lease)
         )
 

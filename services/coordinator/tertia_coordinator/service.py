@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 _JOINING_SECONDS = 1.0
 """While agents join more often than this, the pool is still assembling, and a request waits."""
 _LOOK_SECONDS = 0.25
+_STATUS_SECONDS = 3.0
 _CLAIM_SECONDS = 5.0
 _REPLIES = frozenset({"answer", "prepared", "unable"})
 
@@ -61,9 +62,10 @@ class Coordinator:
         subscriptions = [
             await self._bus.subscribe(subjects.from_agent(), self._hear_agent),
             await self._bus.subscribe(subjects.CLOCK, self._hear_clock),
+            await self._bus.subscribe(subjects.to_pool("roll_call"), self._link.hear_echo),
         ]
         intake = durable.consume(self._bus, durable.REQUESTS, self._take_request)
-        duties = (intake, self._work(), self._call_roll(), self._watch_claim())
+        duties = (intake, self._work(), self._call_roll(), self._repeat_status(), self._watch_claim())
         tasks = [asyncio.create_task(duty) for duty in duties]
         try:
             await asyncio.gather(*tasks)
@@ -129,8 +131,12 @@ class Coordinator:
         while True:
             self._store.save(self._ledger)
             await self._roster.call_roll()
-            await self._tell_status(always=True)
             await asyncio.sleep(self._roster.heartbeat_seconds)
+
+    async def _repeat_status(self) -> None:
+        while True:
+            await self._tell_status(always=True)
+            await asyncio.sleep(_STATUS_SECONDS)
 
     async def _watch_claim(self) -> None:
         while True:
@@ -139,11 +145,11 @@ class Coordinator:
 
     async def _tell_status(self, always: bool = False) -> None:
         grid, now = self._ledger.grid, self._ledger.now
-        if grid and now and self._bus.is_connected and (always or (grid, now) != self._told):
-            self._told = grid, now
-            await self._bus.publish(
-                messages.STATUS, messages.PoolStatus(grid=grid, now=now, agents=self.present)
-            )
+        news = grid, now, self._has_assembled() and not self._roster.unheard()
+        if grid and now and self._bus.is_connected and (always or news != self._told):
+            self._told = news
+            status = messages.PoolStatus(grid=grid, now=now, agents=self.present)
+            await self._bus.publish(messages.STATUS, status)
 
     async def _work(self) -> None:
         while True:
@@ -175,10 +181,12 @@ class Coordinator:
     def _can_start(self, queued: Queued) -> bool:
         if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):
             return True
-        if len(self._ledger.members) < self._settings.expected_agents:
-            return False
-        joining = time.monotonic() - self._roster.last_joined < _JOINING_SECONDS
-        return bool(self._settings.expected_agents or not joining) and self.present > 0
+        return self._has_assembled() and self.present > 0
+
+    def _has_assembled(self) -> bool:
+        if expected := self._settings.expected_agents:
+            return len(self._ledger.members) >= expected
+        return time.monotonic() - self._roster.last_joined >= _JOINING_SECONDS
 
     @property
     def present(self) -> int:
