@@ -81,7 +81,7 @@ class Bus:
             with suppress(nats.errors.ConnectionClosedError, nats.errors.OutboundBufferLimitError, OSError):
                 await self._client.publish(subject, data)
                 return
-        if not self._client.is_connected:
+        if self._online:
             self._lost.set()
         if self._outbox_bytes + len(data) > OUTBOX_BYTES:
             raise BusError(f"the broker is away and {self._outbox_bytes} bytes already wait for it")

@@ -77,9 +77,6 @@ class Cluster:
         cluster = {"name": "tertia", "listen": f"127.0.0.1:{self._routes[index]}", "routes": routes}
         self.nodes[index].start(self._configs[index] | {"server_name": f"node-{index}", "cluster": cluster})
 
-    def node_of(self, bus):
-        return next(node for node in self.nodes if node.port == bus.client.connected_url.port)
-
     def __enter__(self):
         with ExitStack() as stack:
             for index, node in enumerate(self.nodes):

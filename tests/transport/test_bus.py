@@ -36,6 +36,19 @@ async def test_a_restart_of_the_broker_keeps_subscriptions_handlers_and_waiting_
     assert finished == [b"before", b"during", b"after"]
 
 
+async def test_a_sender_that_never_pauses_reconnects_once(broker, bus_for):
+    bus, reconnections, heard = await bus_for(Role.COORDINATOR), [], []
+    bus.on_reconnect(lambda: reconnections.append(True))
+    await bus.subscribe(subjects.to_pool("last"), heard.append)
+    broker.kill()
+    broker.start()
+    async with asyncio.timeout(60):
+        while not heard:
+            await bus.publish(subjects.to_pool("last" if reconnections else "ask"), b"")
+            await asyncio.sleep(0)
+    assert len(reconnections) == 1
+
+
 async def test_what_cannot_be_sent_raises_and_leaves_the_bus_usable(broker, bus_for, monkeypatch):
     bus, heard = await bus_for(Role.COORDINATOR), []
     await bus.subscribe(subjects.to_pool(), heard.append)

@@ -35,15 +35,15 @@ def server_config(authority: Authority, store: str) -> dict[str, Any]:
 
 
 @contextmanager
-def sole_use(state_dir: Path) -> Iterator[None]:
-    """Two servers on one store would corrupt it."""
+def sole_use(state_dir: Path) -> Iterator[int]:
+    """Two servers on one store would corrupt it. Yields the lock, as a server may outlive us."""
     state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (state_dir / "lock").open("wb") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"{state_dir}: another broker is using this folder") from None
-        yield
+        yield lock.fileno()
 
 
 def remember_endpoint(state_dir: Path, endpoint: Endpoint) -> None:
@@ -129,8 +129,8 @@ class Broker:
         """Return once agents can enrol. After `stop` or `kill` this comes back on the same port."""
         self.stop()
         with ExitStack() as running:
-            running.enter_context(sole_use(self.state_dir))
-            self.server.start(self._configure())
+            lock = running.enter_context(sole_use(self.state_dir))
+            self.server.start(self._configure(), (lock,))
             running.callback(self.server.stop)
             remember_endpoint(self.state_dir, self.endpoint)
             self._registrar = Registrar(self.state_dir, self.endpoint, self._policy)

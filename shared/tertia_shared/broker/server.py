@@ -60,7 +60,7 @@ class Server:
         self.process: subprocess.Popen[bytes] | None = None
         self._process_group = process_group
 
-    def start(self, config: dict[str, Any]) -> None:
+    def start(self, config: dict[str, Any], locks: tuple[int, ...] = ()) -> None:
         """Return once the server listens. It says so in a file, which also names the port that it took."""
         binary = nats_server()
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -72,14 +72,13 @@ class Server:
         config_file.write_text(render(config | own | logging), encoding="utf-8")
         self.log_file.write_bytes(b"")
         with self.log_file.open("ab") as output:
-            # Out of the terminal's group, so that Ctrl-C stops its clients first.
             self.process = subprocess.Popen(
                 [binary, "--config", config_file],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
                 process_group=self._process_group,
-                start_new_session=self._process_group is None,
+                pass_fds=locks,
             )
         try:
             self.port = self._await_port(self.process)
