@@ -23,6 +23,7 @@ COMMANDS = {
     "compose": "Print a Docker Compose file for a pool.",
     "play": "Send a day of requests to a running system.",
     "chart": "Chart one site's devices before and after a request.",
+    "series": "Show how a price or meter file is read.",
     "schema": "Print a description of the file formats or of the bus.",
     "broker": "Run the broker alone, for services and sites that start apart.",
     "agents": "List and revoke agents, and show the join token.",

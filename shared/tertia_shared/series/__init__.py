@@ -1,0 +1,12 @@
+"""The one reader of users' price and meter files: ENTSO-E XML, and tables in CSV or xlsx.
+
+A message writes an option as `name`, in backticks, so that a command can respell it as its flag.
+"""
+
+from tertia_shared.series.options import Options
+from tertia_shared.series.reader import read_columns, read_series
+from tertia_shared.series.series import Series
+from tertia_shared.series.source import SeriesFile
+from tertia_shared.series.zones import find_zone
+
+__all__ = ["Options", "Series", "SeriesFile", "find_zone", "read_columns", "read_series"]

@@ -1,0 +1,57 @@
+"""A field of a site or request file that names a series file."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationInfo, field_validator, model_validator
+
+from tertia_shared.arrays import Floats
+from tertia_shared.grid import TimeGrid
+from tertia_shared.series.options import Options
+from tertia_shared.series.reader import read_series
+from tertia_shared.series.series import Series
+
+
+class SeriesFile(Options):
+    """A price or meter file, and how to read it. The path alone will do."""
+
+    file: Path
+    """Relative to the file that names it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str | Path) else value
+
+    @field_validator("file")
+    @classmethod
+    def _beside_its_document(cls, file: Path, info: ValidationInfo) -> Path:
+        # Only the reader of local files gives a folder, so nothing from a network can name a path.
+        folder = (info.context or {}).get("folder")
+        if folder is None:
+            raise ValueError("a file cannot be named here; give the values themselves")
+        if not str(file).isprintable():
+            raise ValueError(r"should be printable text; in double quotes, write / and not \ in a path")
+        return Path(folder) / (Path.home() / str(file)[2:] if str(file).startswith("~/") else file)
+
+    def read(self, timezone: str | None = None) -> Series:
+        """`timezone` serves where neither the file nor this field names one. A changed file is read anew."""
+        try:
+            status = self.file.stat()
+        except OSError:
+            return _read.__wrapped__(self, timezone, ())  # which says what is wrong
+        return _read(self, timezone, (status.st_mtime_ns, status.st_size, status.st_ino))
+
+    def on(
+        self, grid: TimeGrid | Sequence[datetime], unit: str | None, timezone: str | None = None
+    ) -> Floats:
+        return self.read(timezone).on(grid, unit)
+
+
+@lru_cache(maxsize=32)
+def _read(source: SeriesFile, timezone: str | None, version: tuple[int, ...]) -> Series:
+    options = {name: getattr(source, name) for name in Options.model_fields}
+    return read_series(source.file, **options | {"timezone": source.timezone or timezone})
