@@ -1,5 +1,6 @@
 """The `tertia` command. A command's module is imported only when it is used, so that help is instant."""
 
+import io
 import logging
 import os
 import signal
@@ -87,6 +88,9 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
     logging.basicConfig(format="note: %(message)s")
     try:
         app(prog_name="tertia")
@@ -102,7 +106,9 @@ def _report(error: Exception) -> ExitStatus:
     if isinstance(error, InputError):
         complain(str(error))
         return ExitStatus.BAD_INPUT
-    if isinstance(error, RunError):
+    from tertia_shared.bus import BusError
+
+    if isinstance(error, RunError | BusError):
         complain(str(error))
     elif isinstance(error, OSError) and error.filename:
         complain(f"{error.filename}: {error.strerror}")

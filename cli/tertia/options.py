@@ -23,6 +23,6 @@ DeadlineOption: TypeAlias = Annotated[
     typer.Option(
         "--deadline",
         metavar="SECONDS",
-        help="How long a request may take. The default is 120 under pricing, and 900 under the slower methods.",
+        help="How long a request may take. The default is 120, and 900 under tightening and central.",
     ),
 ]

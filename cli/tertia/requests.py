@@ -58,5 +58,5 @@ def _refuse_mixture(requests: list[tuple[str, Request]]) -> None:
     central = [source for source, request in requests if request.method == "central"]
     if 0 < len(central) < len(requests):
         raise InputError(
-            f"{central[0]}: method: central runs without agents, so it cannot share a dispatch with other methods"
+            f"{central[0]}: method: central runs without agents, so no other method can share its dispatch"
         )

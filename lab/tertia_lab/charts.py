@@ -70,4 +70,5 @@ def time_axis(axes: Axes, start: datetime, end: datetime, zone: tzinfo | None) -
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone, show_offset=False))
     axes.set_xlim(*days([start, end]))
-    axes.set_xlabel(f"{start.astimezone(zone):%Y-%m-%d}, {start.astimezone(zone):%Z}")
+    local = start.astimezone(zone)
+    axes.set_xlabel(f"{local:%Y-%m-%d}, UTC{local.isoformat()[-6:]}")

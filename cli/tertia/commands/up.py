@@ -76,7 +76,7 @@ def _supervise(system: System) -> None:
     restarted: dict[str, float] = {}
     while True:
         time.sleep(WATCH_SECONDS)
-        if system.broker and not system.broker_running:
+        if system.broker and not system.broker.is_running:
             terminal.note("The broker has ended; starting it again")
             system.broker.start()
         for child in system.children:

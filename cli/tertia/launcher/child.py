@@ -71,13 +71,16 @@ class Child:
             self.process.kill()
             self.process.wait()
 
+    def last_words(self, lines: int = LAST_LINES) -> str:
+        said = self.stderr.read_bytes()[self._stderr_from :].decode(errors="replace")
+        return "\n".join(said.strip().splitlines()[-lines:])
+
     def check(self) -> None:
         """If the process has ended, raise an error with its last words."""
         status = self.process.poll() if self.process else None
         if status is None:
             return
-        said = self.stderr.read_bytes()[self._stderr_from :].decode(errors="replace")
-        words = "\n".join(said.strip().splitlines()[-LAST_LINES:])
+        words = self.last_words()
         if status == ExitStatus.BAD_INPUT:
             raise InputError(words)
         how = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"

@@ -16,6 +16,7 @@ import httpx
 
 from tertia.exits import RunError
 from tertia.launcher.child import GRACE_SECONDS, Child, stop_all
+from tertia.launcher.machine import LOOPBACK, allow_open_files, cores, listen, require_broker
 from tertia.launcher.watchdog import Watchdog
 from tertia.pool import Member, check_members, site_files
 from tertia_agent.plan import Plan
@@ -25,7 +26,6 @@ from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 
-LOOPBACK = "127.0.0.1"
 POLL_SECONDS = 0.05
 HURRIED_SECONDS = 2.0
 MAX_DEADLINE_SECONDS = 86_400
@@ -35,10 +35,6 @@ LEAN_PROCESS = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
 """With a process per core, more threads and heaps only cost time and memory."""
 FILES_PER_SITE = 8
 """Room for an agent's connection and its database, at both ends."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def deadline_variables(seconds: float | None) -> dict[str, str]:
@@ -112,10 +108,6 @@ class System:
         return self._scratch / "messages.jsonl"
 
     @property
-    def broker_running(self) -> bool:
-        return bool(self.broker and self.broker.process and self.broker.process.poll() is None)
-
-    @property
     def site_ids(self) -> list[str]:
         return list(self._baselines)
 
@@ -127,7 +119,7 @@ class System:
     def pids(self) -> list[int]:
         """Of the processes that run now, the broker's included."""
         pids = [child.pid for child in self.children if child.running]
-        if self.broker and self.broker.process and self.broker_running:
+        if self.broker and self.broker.process and self.broker.process.poll() is None:
             pids.append(self.broker.process.pid)
         return pids
 
@@ -144,7 +136,7 @@ class System:
 
     def check(self) -> None:
         """Raise if one of the processes has ended."""
-        if self.broker and not self.broker_running:
+        if self.broker and not self.broker.is_running:
             raise RunError("the broker has ended")
         for child in self.children:
             child.check()
@@ -155,10 +147,11 @@ class System:
 
     def _start(self) -> None:
         self._show("Starting the broker and the services")
-        own_broker = not Settings.from_environment(self._environment).nats_url
-        _allow_open_files(FILES_PER_SITE * len(self._files))
+        if nats_urls := Settings.from_environment(self._environment).nats_url:
+            require_broker(nats_urls)
+        allow_open_files(FILES_PER_SITE * len(self._files))
         listeners = {
-            role: self._stack.enter_context(_listen(role, port)) for role, port in self._ports.items()
+            role: self._stack.enter_context(listen(role, port)) for role, port in self._ports.items()
         }
         self.coordinator_url, self.tso_url = (
             f"http://{LOOPBACK}:{listeners[role].getsockname()[1]}" for role in (Role.COORDINATOR, Role.TSO)
@@ -167,7 +160,8 @@ class System:
         self._watchdog = Watchdog(self._scratch)
         self._stack.callback(self._watchdog.clear_up)
         self.state_dir = self._given_state_dir or self._scratch
-        if own_broker:
+        self.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not nats_urls:
             broker = Broker(self.state_dir / "broker", process_group=self._watchdog.group)
             self.broker = self._stack.enter_context(broker)
         self.coordinator = self._service(Role.COORDINATOR, listeners, self._coordinator_variables())
@@ -263,23 +257,6 @@ class System:
         while not condition():
             self.check()
             if time.monotonic() > deadline:
-                raise RunError(f"the system was not ready after {seconds:.0f} s")
+                said = [f"{child.name}: {words}" for child in self.children if (words := child.last_words(2))]
+                raise RunError("\n".join([f"the system was not ready after {seconds:.0f} s", *said]))
             time.sleep(POLL_SECONDS + len(self._files) / 10_000)
-
-
-def _listen(role: Role, port: int) -> socket.socket:
-    """The launcher holds the socket, so that no other process can take the port, even during a restart."""
-    try:
-        return socket.create_server((LOOPBACK, port), backlog=512)
-    except OSError as error:
-        raise InputError(f"--{role}-port: cannot use port {port}: {os.strerror(error.errno or 0)}") from None
-
-
-def _allow_open_files(wanted: int) -> None:
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted += 1024
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
