@@ -1,11 +1,14 @@
 """The REST services on free loopback ports, in the test's own event loop."""
 
 import asyncio
+import json
 import os
 import socket
 from contextlib import asynccontextmanager, suppress
 
 import httpx
+
+from tertia_lab.examples import pool_documents
 
 SUBMIT_TOKEN = "submit-token-for-the-tests"
 READ_TOKEN = "read-token-for-the-tests"
@@ -53,3 +56,18 @@ def faulty_fields(response, status):
     assert problem["title"]
     assert problem["detail"]
     return [error["field"] for error in problem["errors"]]
+
+
+def write_pool(folder, ids):
+    """Example sites of the paper's kind, under the given ids."""
+    folder.mkdir()
+    for index, (site_id, site) in enumerate(zip(ids, pool_documents("paper", len(ids), 1), strict=True)):
+        (folder / f"{index}.json").write_text(json.dumps(site | {"id": site_id}))
+    return folder
+
+
+def result_of(tso, **request):
+    while (answer := tso.post("/v1/requests?wait=true", json=request)).status_code == 202:
+        pass
+    assert answer.status_code == 200, answer.text
+    return answer.json()
