@@ -178,6 +178,26 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
     assert accessibility_faults(page) == []
 
 
+def test_the_sites_are_asked_for_an_offer_only_on_a_click(system, page):
+    asked = []
+    page.on("request", lambda call: "/v1/offers" in call.url and asked.append(call))
+    page.goto(system.coordinator_url)
+    expect(page.locator("#connection")).to_have_text("Live")
+    page.locator("#start").select_option(label="22:00")
+    page.locator("#end").select_option(label="22:30")
+    assert asked == []
+    with page.expect_response("**/v1/offers?*") as answer:
+        page.get_by_role("button", name="What can we offer?").click()
+    offer = answer.value.json()
+    expect(page.locator("#offers-window")).to_have_text("22:00–22:30")
+    down, up = plotted(page, "offers-chart")
+    assert (down["x"][-1], up["x"][-1]) == pytest.approx((offer["down"]["power_kw"], offer["up"]["power_kw"]))
+    expect(page.locator("#offers-stale")).to_be_hidden()
+    system.tso_api.put("/v1/clock", json={"now": "2021-03-02T20:00:00+01:00"}).raise_for_status()
+    expect(page.locator("#offers-stale")).to_be_visible()
+    assert len(asked) == 1
+
+
 def test_an_outage_is_shown_and_heals(system, page):
     page.goto(system.coordinator_url)
     expect(page.locator("#connection")).to_have_text("Live")

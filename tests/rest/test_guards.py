@@ -67,6 +67,9 @@ async def test_without_tokens_foreign_hosts_and_origins_are_refused():
             assert faulty_fields(await client.get("/thing", headers={"Host": host}), 403) == ["Host"]
         for origin in ("https://other.example", "null", "http://127.0.0.1:1"):
             assert faulty_fields(await client.post("/thing", headers={"Origin": origin}), 403) == ["Origin"]
+        for destination, status in (("image", 403), ("iframe", 403), ("document", 200)):
+            linked = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": destination}
+            assert (await client.get("/thing", headers=linked)).status_code == status
         for host in ("localhost:8001", "127.0.0.1", "[::1]:9"):
             own = {"Host": host, "Origin": f"http://{host}"}
             assert (await client.post("/thing", headers=own)).status_code == 200

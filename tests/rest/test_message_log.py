@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tertia.commands.logs import logs
 from tertia_coordinator.log.entries import entry, line, matching
 from tertia_coordinator.log.memory import MessageLog
 from tertia_coordinator.log.outputs import MessageFile, read_file
@@ -147,3 +148,22 @@ def test_the_file_has_every_message_although_memory_does_not(tmp_path):
     path.write_text("time,value\n")
     with pytest.raises(InputError, match="line 1"):
         list(read_file(path))
+
+
+def test_logs_reads_the_folder_of_a_dispatch(tmp_path, capsys):
+    log = MessageLog(1000)
+    file = MessageFile(log, tmp_path / "messages.jsonl")
+    for agent, kind in (("a", "committed"), ("b", "committed"), ("a", "here")):
+        log.record(subjects.from_agent(agent, kind), b'{"request":"up","revision":1}')
+    file.close()
+
+    def printed(**options):
+        logs(tmp_path, **options)
+        return [" ".join(text.split()[1:5]) for text in capsys.readouterr().out.splitlines()]
+
+    assert printed(agent="a") == ["a -> coordinator committed"]
+    assert printed(tail=1) == ["b -> coordinator committed"]
+    assert printed(kind="here") == ["a -> coordinator here"]
+    assert len(printed(routine=True)) == 3
+    with pytest.raises(InputError, match="no such file"):
+        logs(tmp_path / "elsewhere")

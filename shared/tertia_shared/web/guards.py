@@ -74,7 +74,9 @@ class Guards:
 
         async def send_hardened(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), *RESPONSE_HEADERS]
+                # Without no-cache, a browser may mix the scripts from before and after an upgrade.
+                headers = {b"cache-control": b"no-cache"} | dict(message.get("headers", ()))
+                message["headers"] = [*headers.items(), *RESPONSE_HEADERS]
                 if 400 <= message["status"] < 500:
                     self._on_refusal(message["status"])
             await send(message)
@@ -137,7 +139,7 @@ class Guards:
 
 
 def _check_local(headers: Headers) -> None:
-    """Without tokens, these two headers are what keeps a web page in the operator's browser out."""
+    """Without tokens, these headers are what keeps a web page in the operator's browser out."""
     host = headers.get("host", "")
     try:
         local = is_loopback(urlsplit(f"//{host}").hostname or "")
@@ -146,5 +148,10 @@ def _check_local(headers: Headers) -> None:
     if not local:
         raise ProblemError.at(403, "Host", "without tokens, this API answers only as localhost or 127.0.0.1")
     origin = headers.get("origin")
-    if origin is not None and origin.partition("://")[2].lower() != host.lower():
+    foreign = origin is not None and origin.partition("://")[2].lower() != host.lower()
+    # Another site's image or frame comes with no Origin, and could still make the pool work out an offer.
+    embedded = (
+        headers.get("sec-fetch-site", "").endswith("-site") and headers.get("sec-fetch-dest") != "document"
+    )
+    if foreign or embedded:
         raise ProblemError.at(403, "Origin", "without tokens, this API answers only its own pages")

@@ -107,9 +107,9 @@ function readForm() {
 }
 
 async function submit(onAccepted) {
-  for (const field of FIELDS) setError(field, "");
   const { request, errors } = readForm();
-  if (errors.length) return showErrors(errors);
+  showErrors(errors, "");
+  if (errors.length) return;
   setNote("Sending…");
   try {
     const receipt = await call("dashboard/requests", {
@@ -129,7 +129,8 @@ async function submit(onAccepted) {
   }
 }
 
-function showErrors(errors, otherwise) {
+export function showErrors(errors, otherwise) {
+  for (const field of FIELDS) setError(field, "");
   const fieldOf = ({ field }) => (field === "Authorization" ? "submit-token" : field.replace(/\[.*/, ""));
   const placed = errors.filter((error) => FIELDS.includes(fieldOf(error)));
   for (const error of placed.toReversed()) setError(fieldOf(error), error.message);

@@ -6,6 +6,7 @@ import { renderWindowChoices, setMethods, setUpForm } from "./form.js";
 import { clock, setZone } from "./format.js";
 import { redrawLog, refreshLog } from "./log.js";
 import { renderNegotiation } from "./negotiation.js";
+import { renderOffers } from "./offers.js";
 import { renderLatest, renderPool } from "./pool.js";
 import { renderResults } from "./results.js";
 import { Problem, call, callOrNull, readToken } from "./server.js";
@@ -42,6 +43,7 @@ function render() {
   renderIfChanged(renderPool, pool, newest.activations);
   renderIfChanged(renderLatest, newest.activations);
   renderIfChanged(renderWindowChoices, pool);
+  renderIfChanged(renderOffers, pool);
   renderIfChanged(renderNegotiation, pool, activation);
   renderIfChanged(renderResults, { page: page ?? newest, offset, pool, chosenId: activation?.id, choose });
 }
@@ -179,5 +181,6 @@ byId("sign-in").addEventListener("submit", (event) => {
 });
 document.addEventListener("visibilitychange", () => wake());
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
-new ResizeObserver(([{ contentRect }]) => contentRect.width && redraw()).observe(document.querySelector("h1").parentElement);
+// The header is as wide as the page, and unlike the page it does not grow with the content.
+new ResizeObserver(redraw).observe(document.querySelector(".top"));
 keepFresh();
