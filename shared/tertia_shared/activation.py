@@ -5,12 +5,15 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, field_validator
 
+from tertia_shared.market.ordered import MAX_BIDS, BidOutcome, OrderedBid
 from tertia_shared.schema import LocalTime, Name, Schema, Time
 
 MAX_WINDOW_SLOTS = 288
+MAX_INCIDENTS = 2000
+"""A result lists this many at most, so that it fits into a message."""
 
-MethodName = Literal["pricing", "tightening", "central"]
-Status = Literal["fulfilled", "partial", "rejected", "failed"]
+MethodName = Literal["pricing", "tightening", "flexibility", "admm", "central"]
+Status = Literal["fulfilled", "partial", "rejected", "failed", "offered"]
 
 
 def _not_a_flag(value: object) -> object:
@@ -50,6 +53,32 @@ class Request(Schema):
     """What delivered energy earns: one number, or one per slot."""
     method: MethodName | None = None
     """The coordinator's default if absent."""
+    zone: Name | None = None
+    """Only the sites in this zone hear of the request and deliver it."""
+    priority: int = Field(default=0, ge=0, le=1000, strict=True)
+    """A request displaces those of lower priority from its sites, and they may not work against it."""
+    allow_rebound: bool = False
+    """Let the export change before and after the window too."""
+    max_peak_kw: (
+        Annotated[
+            Annotated[Kilowatts, Field(gt=0), Tag("number")] | Annotated[Literal["planned"], Tag("word")],
+            Discriminator(lambda value: "word" if value == "planned" else "number"),
+        ]
+        | None
+    ) = None
+    """Rebound keeps import and export below this. `planned` means the peak that there is without rebound."""
+    offer_only: bool = False
+    """Change nothing, and answer with how much of the request the pool can deliver."""
+    accepts: Name | None = None
+    """The id of an offer. This request takes its window and terms, and `power_kw` may not exceed it."""
+    bids: list[OrderedBid] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_BIDS,
+        exclude_if=lambda bids: bids is None,
+        json_schema_extra={"readOnly": True},
+    )
+    """The series of an activation order, of which `power_kw` is the sum. Only an XML order has them."""
 
     @property
     def listed_slots(self) -> int | None:
@@ -71,6 +100,20 @@ class Request(Schema):
         if isinstance(prices, list) and isinstance(power_kw, list) and len(prices) != len(power_kw):
             raise ValueError(f"has {len(prices)} values, but power_kw has {len(power_kw)}")
         return prices
+
+    @field_validator("max_peak_kw")
+    @classmethod
+    def _only_with_rebound(cls, peak: float | str | None, info: ValidationInfo) -> float | str | None:
+        if peak is not None and info.data.get("allow_rebound") is False:
+            raise ValueError("limits the rebound, so it needs allow_rebound")
+        return peak
+
+    @field_validator("accepts")
+    @classmethod
+    def _not_an_offer(cls, offer: str | None, info: ValidationInfo) -> str | None:
+        if offer is not None and info.data.get("offer_only"):
+            raise ValueError("cannot go with offer_only")
+        return offer
 
 
 class Rounds(Schema):
@@ -106,13 +149,22 @@ class Effort(Schema):
 class Incident(Schema):
     """Something that went wrong while a request was served, or after, and what was done about it."""
 
-    kind: Literal["left_out", "lost", "returned", "dispatched_again"]
+    kind: Literal["left_out", "lost", "returned", "replanned", "displaced", "dispatched_again"]
     """`left_out`: kept on its plan during the negotiation. `lost`: gone after the commit.
-    `returned`: back, and its real share is booked. `dispatched_again`: the others covered."""
+    `returned`: back, and its real share is booked. `replanned`: it reported that it cannot keep its share.
+    `displaced`: a request of higher priority took shares. `dispatched_again`: the others were asked."""
     agent: Name | None = None
     detail: str
     start: Time | None = None
     """The first slot that it affects."""
+
+
+class Rebound(Schema):
+    """The change of export around the window, as first planned. It is zero in the window itself."""
+
+    start: Time
+    end: Time
+    power_kw: list[float]
 
 
 class Result(Schema):
@@ -126,6 +178,9 @@ class Result(Schema):
     end: Time | None = None
     requested_kw: list[float]
     delivered_kw: list[float]
+    offered_kw: list[float] | None = None
+    """Under the status `offered`, what the pool could deliver."""
+    rebound: Rebound | None = None
     rounds: Rounds = Rounds()
     seconds: float
     """From receipt to commit."""
@@ -133,7 +188,9 @@ class Result(Schema):
     """A proven bound on the distance from the best cost."""
     effort: Effort | None = None
     incidents: list[Incident] = Field(default=[])
+    bids: list[BidOutcome] | None = Field(default=None, exclude_if=lambda bids: bids is None)
+    """What became of each series of an activation order."""
     revision: int = 0
-    """Rises when the loss of an agent amends the result. The highest revision is the result."""
+    """Rises when a later incident amends the result. The highest revision is the result."""
     request: Request | None = None
     """The request with its defaults filled in."""

@@ -1,7 +1,7 @@
 """Every message on the bus, and the table of their kinds.
 
-No field here can hold a device, a limit, a cost or a device's schedule: agents send only power at their
-meter, counters, and fixed words.
+No field here can hold a device, a limit or a device's schedule: agents send power at their meter,
+counters and fixed words. Costs travel only in `flexibility`, which is sent only when it is asked for.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,9 @@ from pydantic import Field
 from tertia_shared import subjects
 from tertia_shared.activation import Request, Result
 from tertia_shared.grid import TimeGrid
+from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
 from tertia_shared.questions import Proposal, Question, Window
-from tertia_shared.schema import Schema, Time
+from tertia_shared.schema import Name, Schema, Time
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 UnableReason = Literal["no_schedule", "plan_changed", "internal_error"]
@@ -33,6 +34,8 @@ class PoolStatus(Schema):
     now: Time
     agents: Count
     """How many are present."""
+    wall: bool = False
+    """Whether the pool runs on the wall clock, which nobody can move."""
 
 
 class Order(Schema):
@@ -42,10 +45,20 @@ class Order(Schema):
     """Rises with each start of a coordinator. Agents ignore one that has been superseded."""
 
 
-class RollCall(Order):
-    """Who is there? Hearing this renews an agent's lease on its commitments."""
+class Timed(Order):
+    """An order that tells the time."""
 
     now: Time | None
+    """Null until the pool has its first agent."""
+    wall: bool = False
+    """Whether the pool runs on the wall clock, which an agent can then read by itself."""
+
+
+class RollCall(Timed):
+    """Who is there? Hearing this renews an agent's lease on its commitments."""
+
+    closed: Count = 0
+    """Negotiations up to this one ask nothing more."""
     lease_seconds: float = Field(gt=0)
     """An agent that hears nothing for this long is cut off, and falls back."""
 
@@ -62,6 +75,7 @@ class Here(Schema):
 class Hello(Here):
     """An agent introduces itself: at its start, after an outage, and when asked to."""
 
+    zone: Name | None = None
     grid: TimeGrid
     baseline_kw: list[float]
     """Export at the meter, before any request."""
@@ -78,15 +92,14 @@ class Introduce(Order):
     """The highest that the coordinator knows. An agent that has lost its store counts on from there."""
 
 
-class Welcome(Order):
+class Welcome(Timed):
     """You are in the pool, with the plan of this revision."""
 
     revision: Count
-    now: Time
     lease_seconds: float = Field(gt=0)
 
 
-class Release(Order):
+class Release(Timed):
     """Give up your commitments from this time on, since others now cover them. Then send a `hello`."""
 
     revision: Count
@@ -94,7 +107,18 @@ class Release(Order):
     committed: Count
     """The negotiation that made that plan, in case the agent has only prepared it."""
     start: Time
-    now: Time
+
+
+class PlanAhead(Timed):
+    """Plan whole days until your plan reaches this time. Then send a `hello`."""
+
+    until: Time
+
+
+class Stalled(Schema):
+    """An agent cannot plan any further, and its own log says why."""
+
+    until: Time
 
 
 class Decline(Order):
@@ -126,6 +150,23 @@ class Answer(Step):
     proposal: Proposal
     seconds: float = Field(default=0.0, ge=0, le=1e6)
     """The processor time that the solve took."""
+
+
+class Survey(Step, Order):
+    """Send your flexibility function. Only the method `flexibility` and offers ask this."""
+
+    round: Count
+    window: Window
+    question: FlexibilityQuestion
+
+
+class Flexibility(Step):
+    """The only message that carries costs."""
+
+    round: Count
+    function: FlexibilityFunction | None
+    """Null if the site declines."""
+    seconds: float = Field(default=0.0, ge=0, le=1e6)
 
 
 class Prepare(Step, Order):
@@ -170,6 +211,11 @@ class Abort(Step, Order):
     """Forget this negotiation and what you prepared in it."""
 
 
+Task = Ask | Survey | Prepare
+"""What the coordinator may want in a round."""
+Reply = Answer | Flexibility | Prepared | Unable
+
+
 class Route(Enum):
     """Who may send a kind of message to whom. The value is the subject, without the kind."""
 
@@ -209,9 +255,13 @@ KINDS: dict[str, Kind] = {
         Kind("hello", Hello, _UP),
         Kind("welcome", Welcome, (Route.TO_AGENT,)),
         Kind("release", Release, (Route.TO_AGENT,)),
+        Kind("plan_ahead", PlanAhead, (Route.TO_AGENT,)),
+        Kind("stalled", Stalled, _UP),
         Kind("decline", Decline, (Route.TO_AGENT,)),
         Kind("ask", Ask, _DOWN),
         Kind("answer", Answer, _UP),
+        Kind("survey", Survey, _DOWN),
+        Kind("flexibility", Flexibility, _UP),
         Kind("prepare", Prepare, (Route.TO_AGENT,)),
         Kind("prepared", Prepared, _UP),
         Kind("unable", Unable, _UP),

@@ -171,4 +171,6 @@ class Rig:
         for result in self.coordinator.results():
             if result.status in ("fulfilled", "partial"):
                 promised[self.grid.between(result.start, result.end)] += result.delivered_kw
+                if rebound := result.rebound:
+                    promised[self.grid.between(rebound.start, rebound.end)] += rebound.power_kw
         np.testing.assert_allclose(promised, on_disk, atol=0.01)

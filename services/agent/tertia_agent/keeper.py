@@ -1,7 +1,7 @@
 """The keeper of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
 
 import asyncio
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 
 from tertia_agent.plan import Plan
@@ -16,10 +16,14 @@ class Keeper:
     def __init__(self, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
         self.site = site
         self.state = store.load()
-        self.now = self.state.now
-        """The pool's clock as last heard."""
+        self._heard_now, self._wall = self.state.now, self.state.wall
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
+
+    @property
+    def now(self) -> datetime | None:
+        """The pool's clock: the wall clock, or a simulated one as last heard."""
+        return datetime.now(UTC) if self._wall else self._heard_now
 
     @property
     def prepared(self) -> int | None:
@@ -59,13 +63,12 @@ class Keeper:
             await self._save(fallback=Fallback(start=start, plan=plan))
             return True
 
-    async def resume(self, revision: int, now: datetime) -> bool:
+    async def resume(self, revision: int) -> bool:
         """Take up the plan again. False if the coordinator means another, or the fallback has begun."""
         async with self._lock:
-            fallback = self.state.fallback
-            if revision != self.state.revision or (fallback and fallback.start <= now):
+            if revision != self.state.revision or self._fallback_has_begun():
                 return False
-            if fallback:
+            if self.state.fallback:
                 await self._save(fallback=None)
             return True
 
@@ -80,7 +83,7 @@ class Keeper:
             else:
                 return
             start = order.start
-            if fallback and self.now and fallback.start <= self.now:
+            if fallback and self._fallback_has_begun():
                 start = min(start, fallback.start)
             if withdrawn and withdrawn.start == start:
                 plan = withdrawn.plan
@@ -94,12 +97,16 @@ class Keeper:
             if revision > self.state.revision and not self.state.prepared:
                 await self._replace(self.state.in_force, revision + 1, None)
 
-    def hears(self, now: datetime | None) -> bool:
+    def hears(self, now: datetime | None, wall: bool) -> bool:
         """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""
-        if now is None or now == self.now:
+        if now is None or (wall == self._wall and (wall or now == self._heard_now)):
             return False
-        before, self.now = self._next_slot(), now
-        return self._next_slot() != before and self.state.revision > 0
+        before = self._wall, self._next_slot()
+        self._heard_now, self._wall = now, wall
+        return (wall, self._next_slot()) != before and self.state.revision > 0
+
+    def _fallback_has_begun(self) -> bool:
+        return bool(self.state.fallback and self.now and self.state.fallback.start <= self.now)
 
     async def save_clock(self) -> None:
         async with self._lock:
@@ -113,6 +120,6 @@ class Keeper:
         await self._save(plan=plan, revision=revision, committed=committed, prepared=None, fallback=None)
 
     async def _save(self, **changes: object) -> None:
-        state = self.state.model_copy(update={**changes, "now": self.now})
+        state = self.state.model_copy(update={**changes, "now": self.now, "wall": self._wall})
         await self._writers.run(partial(self._store.save, state))
         self.state = state

@@ -7,6 +7,7 @@ from collections.abc import Coroutine
 from functools import lru_cache
 from typing import Any
 
+from tertia_agent.foresight import Foresight
 from tertia_agent.keeper import Keeper
 from tertia_agent.negotiation import Negotiation
 from tertia_agent.plan import Plan
@@ -32,6 +33,7 @@ class Agent:
         self.joined = False
         """Whether the coordinator has welcomed us since we started or were last cut off."""
         self._bus, self._solvers = bus, solvers
+        self._foresight = Foresight(keeper, solvers)
         self._epoch = keeper.state.latest[0]
         self._heard = time.monotonic()
         self._lease_seconds = FIRST_LEASE_SECONDS
@@ -58,6 +60,8 @@ class Agent:
         if not self._cut_off and time.monotonic() - self._heard > self._lease_seconds:
             self._cut_off, self.joined = True, False
             self._spawn(self._fall_back())
+        if self._negotiation is None and self._foresight.is_due():
+            self._spawn(self._foresight.refresh(lambda: self._negotiation is None))
 
     async def _fall_back(self) -> None:
         if await self.keeper.fall_back():
@@ -75,12 +79,12 @@ class Agent:
         if order.epoch > self._epoch:
             self._epoch = order.epoch
             self._end_negotiation((order.epoch, 0))
-        if isinstance(order, messages.Ask | messages.Prepare):
+        if isinstance(order, messages.Task):
             self._negotiate(order)
         else:
             self._spawn(self._obey(order))
 
-    def _negotiate(self, order: messages.Ask | messages.Prepare) -> None:
+    def _negotiate(self, order: messages.Task) -> None:
         key = order.epoch, order.negotiation
         current = self._negotiation
         if current is None or key > current.key:
@@ -88,7 +92,7 @@ class Agent:
                 return
             if current:
                 self._end_negotiation(current.key)
-            current = self._negotiation = Negotiation(self.keeper, self._solvers, order)
+            current = self._negotiation = Negotiation(self.keeper, self._solvers, self._foresight, order)
         if key != current.key:
             return
         if order.round > current.round:
@@ -97,7 +101,7 @@ class Agent:
         elif order.round == current.round and current.reply:
             self._spawn(self._send(current.reply))
 
-    async def _reply(self, negotiation: Negotiation, order: messages.Ask | messages.Prepare) -> None:
+    async def _reply(self, negotiation: Negotiation, order: messages.Task) -> None:
         reply = await negotiation.serve(order)
         if not negotiation.ended and negotiation.round == order.round:
             negotiation.reply, self._replied = reply, True
@@ -133,6 +137,7 @@ class Agent:
 
     async def _answer_roll_call(self, order: messages.RollCall) -> None:
         self._lease_seconds = order.lease_seconds
+        self._end_negotiation((order.epoch, order.closed))
         # An answer in a negotiation is as good a sign of life, and large pools have plenty to read then.
         replied, self._replied = self._replied, False
         if not replied:
@@ -144,11 +149,11 @@ class Agent:
         # A question may follow at once, and must find us joined.
         self.joined = self.joined or order.revision == self.keeper.state.revision
         await self._note_time(order)
-        if not await self.keeper.resume(order.revision, self.keeper.now or order.now):
+        if not await self.keeper.resume(order.revision):
             self.joined = self.joined and not self.keeper.state.fallback
 
-    async def _note_time(self, order: messages.RollCall | messages.Welcome | messages.Release) -> None:
-        if self.keeper.hears(order.now):
+    async def _note_time(self, order: messages.Timed) -> None:
+        if self.keeper.hears(order.now, order.wall):
             await self.keeper.save_clock()
 
     async def _commit(self, order: messages.Commit) -> None:
@@ -173,6 +178,7 @@ class Agent:
         hello = messages.Hello(
             revision=state.revision,
             prepared=self.keeper.prepared,
+            zone=site.zone,
             grid=state.plan.grid,
             baseline_kw=baseline.export_kw(site).round(POWER_DECIMALS).tolist(),
             plan_kw=state.plan.export_kw(site).round(POWER_DECIMALS).tolist(),

@@ -43,6 +43,8 @@ class State(Schema):
     """The epoch and number of the last negotiation that was prepared. Anything earlier comes too late."""
     now: datetime | None = None
     """The pool's clock as last heard."""
+    wall: bool = False
+    """Whether that is the wall clock."""
 
     @property
     def in_force(self) -> Plan:

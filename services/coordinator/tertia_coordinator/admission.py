@@ -15,6 +15,17 @@ from tertia_shared.questions import POWER_DECIMALS, Window
 
 _ROUNDING_KW = 1e-5
 """What each site's solver may add to the error of the sum."""
+_BAND_ONLY_METHODS = ("tightening", "flexibility")
+_TERMS = (
+    "start",
+    "end",
+    "tolerance",
+    "price_eur_per_mwh",
+    "zone",
+    "priority",
+    "allow_rebound",
+    "max_peak_kw",
+)
 
 
 class RejectedError(Exception):
@@ -75,10 +86,43 @@ def admit(request: Request, grid: TimeGrid, now: datetime, method: MethodName = 
     if request.listed_slots not in (None, len(hours)):
         field = "power_kw" if isinstance(request.power_kw, list) else "price_eur_per_mwh"
         raise RejectedError(f"{field} has {request.listed_slots} values for a window of {len(hours)} slots")
-    window = Window(free_from=free_from(grid, now), start=request.start, end=request.end)
-    return Admitted(
-        request, now, window, slots, _per_slot(request.power_kw, len(hours)), band_of(request, hours)
-    )
+    if request.allow_rebound and request.method in _BAND_ONLY_METHODS:
+        raise RejectedError(f"method {request.method} knows no rebound; use pricing")
+    window = Window(free_from=free_from(grid, now), start=request.start, end=request.end, splits=grid.splits)
+    power_kw, band = _per_slot(request.power_kw, len(hours)), band_of(request, hours)
+    if request.offer_only:  # What is offered in full must be there in full.
+        band = band.with_limits(
+            np.where(power_kw > 0, power_kw, band.lower_kw), np.where(power_kw < 0, power_kw, band.upper_kw)
+        )
+    return Admitted(request, now, window, slots, power_kw, band)
+
+
+def accepting(request: Request, offer: Result | None, accepted_by: str | None) -> Request:
+    """The request on the terms of the offer that it accepts. Raises `RejectedError` if it cannot."""
+    name = f"offer {request.accepts!r}"
+    if offer is None or offer.offered_kw is None or offer.request is None:
+        raise RejectedError(f"there is no {name}" + (f": that request is {offer.status}" if offer else ""))
+    if accepted_by:
+        raise RejectedError(f"{name} is already accepted, by request {accepted_by!r}")
+    terms = {field: getattr(offer.request, field) for field in _TERMS}
+    for field, value in terms.items():
+        if getattr(request, field) not in (value, Request.model_fields[field].default):
+            raise RejectedError(f"{field} differs from that of {name}; leave it out")
+    offered_kw = np.array(offer.offered_kw)
+    power_kw = _per_slot(request.power_kw, len(offered_kw))
+    if len(power_kw) != len(offered_kw):
+        raise RejectedError(f"power_kw has {len(power_kw)} values, but {name} has {len(offered_kw)}")
+    for slot in np.flatnonzero(np.abs(power_kw - _towards(power_kw, offered_kw)) > SLACK_KW):
+        raise RejectedError(
+            f"{power_kw[slot]:,.6g} kW is not part of the {offered_kw[slot]:,.6g} kW of {name} "
+            f"in slot {slot + 1} of the window"
+        )
+    return request.model_copy(update=terms | {"method": request.method or offer.method})
+
+
+def _towards(power_kw: Floats, aim_kw: Floats) -> Floats:
+    """The part of the power that lies between zero and the aim."""
+    return np.clip(power_kw, np.minimum(aim_kw, 0), np.maximum(aim_kw, 0))
 
 
 def band_of(request: Request, hours: Floats) -> Coupling:
@@ -126,6 +170,10 @@ def missed_kw(band: Coupling, delivered_kw: Floats, sites: int) -> Floats:
     return np.where(np.abs(miss) > SLACK_KW + _ROUNDING_KW * sites, miss, 0.0)
 
 
+def shortfall_kwh(band: Coupling, delivered_kw: Floats, sites: int) -> float:
+    return float(np.abs(missed_kw(band, delivered_kw, sites)) @ band.hours)
+
+
 def verdict(band: Coupling, delivered_kw: Floats, sites: int, cause: str | None) -> tuple[Status, str | None]:
     """The status and reason of a commitment."""
     miss = missed_kw(band, delivered_kw, sites)
@@ -139,8 +187,13 @@ def verdict(band: Coupling, delivered_kw: Floats, sites: int, cause: str | None)
 
 
 def served(admitted: Admitted, delivered_kw: Floats, sites: int, cause: str | None, **fields: Any) -> Result:
-    """The result of a request that the agents commit to. `fields` has `seconds` at least."""
+    """The result of a request that the agents commit to, or offer to. `fields` has `seconds` at least."""
     status, reason = verdict(admitted.coupling, delivered_kw, sites, cause)
+    if admitted.request.offer_only:
+        offered_kw = _towards(delivered_kw, admitted.requested_kw) if reason else admitted.requested_kw
+        fields["offered_kw"] = rounded(offered_kw)
+        status, delivered_kw = "offered", np.zeros(len(delivered_kw))
+        reason = reason and f"the pool offers less than was asked: {cause or reason}"
     return _result(admitted.request, status, reason, admitted.requested_kw, delivered_kw, fields)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,11 @@ from tertia_coordinator.link import Link
 from tertia_coordinator.patience import Patience
 from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch, MethodError
 from tertia_coordinator.settings import CoordinatorSettings
-from tertia_shared.activation import Round, Rounds
+from tertia_shared.activation import Incident, Round, Rounds
 from tertia_shared.arrays import Bools, Floats
-from tertia_shared.messages import Answer, Ask, Prepare, Prepared, Unable
+from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.messages import Answer, Ask, Flexibility, Prepare, Prepared, Reply, Survey, Task, Unable
 from tertia_shared.questions import Proposal, Question, Window
-
-Reply = Answer | Prepared | Unable
 
 _TICK_SECONDS = 0.05
 _LONGEST_TICK_SECONDS = 0.25
@@ -48,6 +48,10 @@ class Tally:
     bytes: int = 0
 
     @property
+    def incidents(self) -> list[Incident]:
+        return [Incident(kind="left_out", agent=agent, detail=why) for agent, why in self.left_out.items()]
+
+    @property
     def rounds(self) -> Rounds:
         exact = sum(each.mode == "exact" for each in self.history)
         return Rounds(relaxed=len(self.history) - exact, exact=exact)
@@ -63,6 +67,8 @@ class Terms:
     slots: int
     deadline: float
     """When the method must return, on the monotonic clock."""
+    private: bool = False
+    """Whether only those who take part may hear of it."""
 
 
 class BusPool:
@@ -71,13 +77,14 @@ class BusPool:
     ) -> None:
         self.terms = terms
         self.ids = [member.id for member in members]
-        self.revisions = [member.revision for member in members]
+        self._revisions = [member.revision for member in members]
         self._rows = {agent: row for row, agent in enumerate(self.ids)}
         self._link, self._tally, self._max_kw = link, tally, settings.max_site_kw
+        self._points = settings.flexibility_points
         self._present = np.ones(len(members), dtype=bool)
         self._patience = Patience(settings.agent_timeout_seconds)
         self._round = 0
-        self._waiting: dict[int, Ask | Prepare] = {}
+        self._waiting: dict[int, Task] = {}
         self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
         self._complete = asyncio.Event()
 
@@ -140,16 +147,18 @@ class BusPool:
             self._record(questions, len(proposals), answers.power_kw)
         return answers
 
-    def _ask(self, question: Question) -> Ask:
+    def _heading(self) -> dict[str, Any]:
         terms = self.terms
-        return Ask(
-            epoch=self._link.epoch,
-            request=terms.request,
-            negotiation=terms.negotiation,
-            round=self._round,
-            window=terms.window,
-            question=question,
-        )
+        return {
+            "epoch": self._link.epoch,
+            "request": terms.request,
+            "negotiation": terms.negotiation,
+            "round": self._round,
+            "window": terms.window,
+        }
+
+    def _ask(self, question: Question) -> Ask:
+        return Ask(**self._heading(), question=question)
 
     def _nonsense(self, proposal: Proposal, question: Question) -> str | None:
         power_kw = proposal.power_kw
@@ -184,18 +193,45 @@ class BusPool:
             )
         )
 
+    async def flexibility(self, shape: Floats) -> list[FlexibilityFunction | None]:
+        question = FlexibilityQuestion(shape=shape.tolist(), points=self._points)
+        functions = await self.survey(self.terms.window, question)
+        best_kw = np.array([each.best_kw for each in functions.values() if each])
+        asked = Question(mode="exact", price_eur_per_mwh=[0.0] * len(shape))
+        self._record([asked], len(functions), np.outer(best_kw, shape))
+        return [functions.get(row) for row in range(len(self.ids))]
+
+    async def survey(
+        self, window: Window, question: FlexibilityQuestion
+    ) -> dict[int, FlexibilityFunction | None]:
+        """The function of each agent that answers, by its row. None for one that declines."""
+        self._round += 1
+        order = Survey(**self._heading() | {"window": window}, question=question)
+        replies: dict[int, Flexibility] = {}
+
+        def take(row: int, reply: Reply) -> str | None:
+            if not isinstance(reply, Flexibility) or not question.is_answered_by(
+                reply.function, self._max_kw
+            ):
+                return "it answered another question, or nonsense"
+            replies[row] = reply
+            return None
+
+        orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), order)
+        await self._exchange(orders, order, take, question.seconds)
+        if not self._present.any():
+            raise MethodError("no agent answered")
+        self._tally.slowest_seconds += max((each.seconds for each in replies.values()), default=0.0)
+        return {row: each.function for row, each in replies.items() if self._present[row]}
+
     async def prepare(self, dispatch: Dispatch) -> dict[str, Floats]:
         """Have the agents store their schedules. Returns what each of those that did so will deliver."""
         self._round += 1
         terms, profiles = self.terms, dispatch.power_kw.round(9).tolist()
         orders = {
             row: Prepare(
-                epoch=self._link.epoch,
-                request=terms.request,
-                negotiation=terms.negotiation,
-                round=self._round,
-                window=terms.window,
-                revision=self.revisions[row],
+                **self._heading(),
+                revision=self._revisions[row],
                 power_kw=profiles[row],
                 hold=int(dispatch.hold[row]),
             )
@@ -217,15 +253,15 @@ class BusPool:
 
     async def _exchange(
         self,
-        orders: Mapping[int, Ask | Prepare],
-        broadcast: Ask | None,
+        orders: Mapping[int, Task],
+        broadcast: Task | None,
         take: Callable[[int, Reply], str | None],
         solve_seconds: float,
     ) -> None:
         self._waiting, self._take = dict(orders), take
         self._complete.clear()
         self._patience.start_round(len(orders), solve_seconds)
-        if broadcast:
+        if broadcast and not self.terms.private:
             size = await self._link.broadcast(broadcast)
             self._tally.bytes += size * len(orders)
         else:

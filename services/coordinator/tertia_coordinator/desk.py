@@ -1,41 +1,28 @@
-"""Serving a request, and keeping to it when an agent drops out."""
+"""Serving a request: from the queue to a stored result."""
 
 import logging
 import time
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tertia_coordinator import admission
-from tertia_coordinator.admission import RejectedError
+from tertia_coordinator import admission, rebound, scope
+from tertia_coordinator.admission import Admitted, RejectedError
 from tertia_coordinator.bus_pool import Tally
-from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.ledger import MAX_INCIDENTS, Commitment, Ledger
-from tertia_coordinator.methods import METHODS
-from tertia_coordinator.negotiation import Job, Negotiations
-from tertia_coordinator.pool import MethodError
+from tertia_coordinator.commitment import Commitment
+from tertia_coordinator.ledger import Ledger
+from tertia_coordinator.market.orders import Order
+from tertia_coordinator.negotiation import Agreement, Job, Negotiations
+from tertia_coordinator.pool import Dispatch, MethodError
+from tertia_coordinator.rollover import Rollover
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.store import Queued, Store
 from tertia_coordinator.views import Counters
-from tertia_shared.activation import Effort, Incident, Request, Result, Round
+from tertia_shared.activation import MAX_INCIDENTS, Effort, Request, Result, Round
 from tertia_shared.arrays import Floats
-from tertia_shared.questions import Window
 
 log = logging.getLogger(__name__)
-
-_COVER_METHOD = "pricing"
-
-
-@dataclass
-class Live:
-    """The request that is being negotiated."""
-
-    id: str
-    request: Request
-    requested_kw: list[float]
-    tally: Tally = field(default_factory=Tally)
-    started: float = field(default_factory=time.monotonic)
 
 
 class Desk:
@@ -44,45 +31,64 @@ class Desk:
         ledger: Ledger,
         store: Store,
         negotiations: Negotiations,
+        rollover: Rollover,
         settings: CoordinatorSettings,
         counters: Counters,
     ) -> None:
         self._ledger, self._store, self._negotiations = ledger, store, negotiations
-        self._settings, self._counters = settings, counters
-        self.live: Live | None = None
+        self._rollover, self._settings, self._counters = rollover, settings, counters
 
     async def serve(self, queued: Queued) -> None:
         """Give the request its result."""
-        ledger, method = self._ledger, queued.request.method or self._settings.method
+        ledger, request = self._ledger, queued.request
         if ledger.grid is None:
-            request = queued.request.model_copy(update={"method": method})
+            request = request.model_copy(update={"method": request.method or self._settings.method})
             reason = "no agent has joined the pool"
             self._close(admission.unserved(request, None, "failed", reason, seconds=queued.seconds))
             return
-        grid, now = ledger.clock
-        request = admission.complete(queued.request, grid, now, method)
         try:
-            if method not in METHODS:
-                raise RejectedError(
-                    f"method {method} needs every site's file in one place, so a coordinator cannot run it; "
-                    f"use `tertia dispatch --method {method}`"
-                )
-            admitted = admission.admit(request, grid, now)
+            request = self._complete(self._with_its_offer(request))
+            self._check_method(request)
+            await self._rollover.make_room(request)
+            order = Order(request, *ledger.clock) if request.bids else None
+            admitted = order.admitted if order else admission.admit(request, *ledger.clock)
+            agents = scope.eligible(ledger, request, admitted.window, admitted.requested_kw)
         except RejectedError as error:
-            self._close(admission.unserved(request, grid, "rejected", str(error), seconds=queued.seconds))
+            request = self._complete(request)
+            self._close(
+                admission.unserved(request, ledger.grid, "rejected", str(error), seconds=queued.seconds)
+            )
             return
         ledger.now = admitted.now
-        self.live = Live(queued.id, request, admission.rounded(admitted.requested_kw))
-        try:
-            await self._negotiate(
-                queued, admitted, Job(queued.id, method, admitted.window, admitted.coupling)
-            )
-        finally:
-            self.live = None
+        assert request.method
+        band = scope.less(admitted.coupling, scope.inheritance_kw(ledger, request, agents, admitted.slots))
+        job = scope.job_for(ledger, request, request.method, agents, admitted.window, band)
+        with self._negotiations.showing(request, admitted.requested_kw) as tally:
+            await self._negotiate(queued, admitted, order, job, tally)
 
-    async def _negotiate(self, queued: Queued, admitted: admission.Admitted, job: Job) -> None:
-        assert self.live
-        ledger, tally, started = self._ledger, self.live.tally, time.process_time()
+    def _complete(self, request: Request) -> Request:
+        grid, now = self._ledger.clock
+        if self._settings.on_wall_clock and request.issued_at and request.issued_at > now:
+            request = request.model_copy(update={"issued_at": now})
+        return admission.complete(request, grid, now, self._settings.method)
+
+    def _with_its_offer(self, request: Request) -> Request:
+        if request.accepts is None:
+            return request
+        store = self._store
+        return admission.accepting(request, store.result(request.accepts), store.acceptance(request.accepts))
+
+    def _check_method(self, request: Request) -> None:
+        if request.method == "central":
+            raise RejectedError(
+                "method central needs every site's file in one place, so a coordinator cannot run it; "
+                "use `tertia dispatch --method central`"
+            )
+
+    async def _negotiate(
+        self, queued: Queued, admitted: Admitted, order: Order | None, job: Job, tally: Tally
+    ) -> None:
+        ledger, request, started = self._ledger, admitted.request, time.process_time()
 
         def accounts() -> dict[str, Any]:
             effort = Effort(
@@ -90,7 +96,7 @@ class Desk:
                 coordinator_seconds=round(time.process_time() - started, 4),
                 bytes_per_agent=round(tally.bytes / max([1, *(each.agents for each in tally.history)])),
             )
-            incidents = self._left_out(tally)[:MAX_INCIDENTS]
+            incidents = tally.incidents[:MAX_INCIDENTS]
             return {
                 "rounds": tally.rounds,
                 "effort": effort,
@@ -98,22 +104,60 @@ class Desk:
                 "seconds": queued.seconds,
             }
 
+        agreement = None
         try:
-            agreement = await self._negotiations.agree(job, tally)
+            if request.offer_only:
+                dispatch = await self._negotiations.try_out(job, tally)
+                power_kw = dispatch.power_kw.sum(axis=0)
+            else:
+                agreement = await self._agree(order, job, tally)
+                dispatch, power_kw = agreement.dispatch, agreement.total_kw
         except MethodError as error:
-            result = admission.unserved(admitted.request, ledger.grid, "failed", str(error), **accounts())
-            self._close(result, tally.history)
+            result = admission.unserved(request, ledger.grid, "failed", str(error), **accounts())
+            self._close(order.conclude(result) if order else result, tally.history)
             return
-        delivered_kw: Floats = np.sum(list(agreement.power_kw.values()), axis=0)
-        cause, sites = agreement.dispatch.reason, len(ledger.members)
-        bound = agreement.dispatch.gap_bound_eur
-        bound = float(bound) if bound is not None and np.isfinite(bound) else None
-        result = admission.served(admitted, delivered_kw, sites, cause, gap_bound_eur=bound, **accounts())
-        commitment = Commitment(result, {}, delivered_kw, cause)
-        ledger.commit(commitment, agreement.negotiation, admitted.slots, agreement.power_kw)
+        if order:  # The split reaches the ledger only with the commit.
+            ledger.regrid(admitted.window.on(ledger.clock[0]))
+        result = self._result(admitted, job, dispatch, power_kw, accounts())
+        result = order.conclude(result) if order else result
+        if agreement:
+            self._book(admitted, agreement, result)
         self._close(result, tally.history)
-        self._counters.shortfall_kwh += self._shortfall_kwh(admitted.coupling, delivered_kw)
-        await self._negotiations.announce(agreement)
+        if agreement:
+            await self._negotiations.announce(agreement)
+
+    async def _agree(self, order: Order | None, job: Job, tally: Tally) -> Agreement:
+        if order is None:
+            return await self._negotiations.agree(job, tally)
+        return await order.agree(
+            lambda band: self._negotiations.agree(replace(job, coupling=band, all_or_nothing=True), tally),
+            self._settings.deadline_for(job.method),
+        )
+
+    def _result(
+        self, admitted: Admitted, job: Job, dispatch: Dispatch, power_kw: Floats, accounts: dict[str, Any]
+    ) -> Result:
+        ledger, (grid, _) = self._ledger, self._ledger.clock
+        slots = grid.between(admitted.window.start, admitted.window.end)
+        delivered_kw, around = rebound.separate(grid, admitted.window, job.window, power_kw)
+        delivered_kw = delivered_kw + scope.inheritance_kw(ledger, admitted.request, job.agents, slots)
+        if dispatch.gap_bound_eur is not None and np.isfinite(dispatch.gap_bound_eur):
+            accounts["gap_bound_eur"] = float(dispatch.gap_bound_eur)
+        sites = len(ledger.members)
+        return admission.served(admitted, delivered_kw, sites, dispatch.reason, rebound=around, **accounts)
+
+    def _book(self, admitted: Admitted, agreement: Agreement, result: Result) -> None:
+        ledger, job, delivered_kw = self._ledger, agreement.job, np.array(result.delivered_kw)
+        requested_kw, cause = admitted.requested_kw, agreement.dispatch.reason
+        if result.bids:
+            requested_kw, cause = job.coupling.knots_kw.mean(axis=1), result.reason
+        prices = -admitted.coupling.slopes_eur_per_mwh[:, 0]
+        commitment = Commitment(result, requested_kw, prices, delivered_kw, cause)
+        scope.inherit(ledger, commitment, job.agents)
+        slots = ledger.clock[0].between(job.window.start, job.window.end)
+        ledger.commit(commitment, agreement.negotiation, slots, agreement.power_kw)
+        shortfall_kwh = admission.shortfall_kwh(admitted.coupling, delivered_kw, len(ledger.members))
+        self._counters.shortfall_kwh += shortfall_kwh
 
     def _close(self, result: Result, history: list[Round] | None = None) -> None:
         self._store.save(self._ledger, result, history)
@@ -125,84 +169,3 @@ class Desk:
         log.info(
             "request %s is %s%s", result.id, result.status, f": {result.reason}" if result.reason else ""
         )
-
-    def _left_out(self, tally: Tally) -> list[Incident]:
-        self._counters.agents_left_out += len(tally.left_out)
-        return [Incident(kind="left_out", agent=agent, detail=why) for agent, why in tally.left_out.items()]
-
-    def _shortfall_kwh(self, band: Coupling, delivered_kw: Floats) -> float:
-        return float(np.abs(admission.missed_kw(band, delivered_kw, len(self._ledger.members))) @ band.hours)
-
-    async def settle(self, commitment: Commitment) -> None:
-        """Dispatch again what the remaining slots of a commitment lack, and amend its result."""
-        ledger, result = self._ledger, commitment.result
-        commitment.unsettled = False
-        grid, now = ledger.clock
-        slots, promise = commitment.slots(grid), commitment.promise(grid)
-        free_from = admission.free_from(grid, now)
-        past = max(0, grid.slot_from(free_from) - slots.start)
-        delivered_kw = commitment.delivered_kw
-        if not admission.missed_kw(promise, delivered_kw, len(ledger.members))[past:].any():
-            self._amend(commitment)
-            return
-        lacking = Coupling(
-            promise.hours[past:],
-            (promise.knots_kw - delivered_kw[:, None])[past:],
-            promise.slopes_eur_per_mwh[past:],
-        )
-        rest = slice(slots.start + past, slots.stop)
-        window = Window(free_from=free_from, start=grid.edges[rest.start], end=grid.edges[rest.stop])
-        assert result.request
-        self.live = Live(result.id, result.request, admission.rounded(lacking.least_kw))
-        try:
-            await self._cover(
-                commitment, Job(result.id, _COVER_METHOD, window, lacking), rest, self.live.tally
-            )
-        finally:
-            self.live = None
-
-    async def _cover(self, commitment: Commitment, job: Job, slots: slice, tally: Tally) -> None:
-        lacking = f"up to {np.abs(job.coupling.least_kw).max():,.6g} kW"
-        agreement = None
-        try:
-            agreement = await self._negotiations.agree(job, tally)
-        except MethodError as error:
-            detail = f"{lacking} could not be covered: {error}"
-        else:
-            self._ledger.commit(commitment, agreement.negotiation, slots, agreement.power_kw)
-            detail = f"{len(agreement.power_kw)} agents were asked for {lacking}"
-            if agreement.dispatch.reason:
-                detail += f": {agreement.dispatch.reason}"
-        self._counters.redispatches += 1
-        commitment.news += self._left_out(tally)
-        commitment.news.append(Incident(kind="dispatched_again", detail=detail, start=job.window.start))
-        self._amend(commitment)
-        if agreement:
-            await self._negotiations.announce(agreement)
-
-    def _amend(self, commitment: Commitment) -> None:
-        ledger, before = self._ledger, commitment.result
-        ledger.changed_commitments.add(before.id)
-        if not commitment.news:
-            self._store.save(ledger)
-            return
-        band, delivered_kw = commitment.band(ledger.clock[0]), commitment.delivered_kw
-        cause = commitment.cause
-        if admission.missed_kw(commitment.promise(ledger.clock[0]), delivered_kw, len(ledger.members)).any():
-            cause = "agents dropped out after the commit, and the others could not make up for all of it"
-        status, reason = admission.verdict(band, delivered_kw, len(ledger.members), cause)
-        changes = {
-            "status": status,
-            "reason": reason,
-            "delivered_kw": admission.rounded(delivered_kw),
-            "gap_bound_eur": None,
-            "incidents": [*before.incidents, *commitment.news][-MAX_INCIDENTS:],
-            "revision": before.revision + 1,
-        }
-        commitment.result, commitment.news = before.model_copy(update=changes), []
-        self._store.save(ledger, commitment.result)
-        worse = self._shortfall_kwh(band, delivered_kw) - self._shortfall_kwh(
-            band, np.array(before.delivered_kw)
-        )
-        self._counters.shortfall_kwh += max(0.0, worse)
-        log.info("request %s is amended, and %s", before.id, status)

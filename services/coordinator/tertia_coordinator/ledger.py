@@ -1,28 +1,42 @@
 """The coordinator's accounts: each agent's export, and its share of each commitment."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
-from tertia_coordinator import admission
-from tertia_coordinator.coupling import Coupling
-from tertia_shared.activation import Incident, Result
-from tertia_shared.arrays import Floats
+from tertia_coordinator.admission import free_from
+from tertia_coordinator.commitment import Commitment
+from tertia_shared.activation import Incident
+from tertia_shared.arrays import Floats, Ints
 from tertia_shared.grid import TimeGrid
+from tertia_shared.messages import Hello
 
 NOISE_KW = 1e-3
 """Less than this is the solvers' rounding."""
-MAX_INCIDENTS = 2000
-"""A result lists this many at most, so that it fits into a message."""
+
+_parents = lru_cache(maxsize=16)(TimeGrid.parents)
+
+
+def _moved(values: Floats | list[float], old: TimeGrid, new: TimeGrid, elsewhere: Floats | float) -> Floats:
+    parents: Ints = _parents(new, old)
+    inside = (parents >= 0) & (parents < old.slots)
+    return np.where(inside, np.asarray(values)[parents.clip(0, old.slots - 1)], elsewhere)
 
 
 @dataclass
 class Member:
+    """Its series have a value for each slot of the pool's grid, and zeros where it has no plan."""
+
     id: str
     baseline_kw: Floats
     plan_kw: Floats
     revision: int
+    until: datetime
+    """The end of its own plan."""
+    zone: str | None = None
     committed: int = 0
     """The last negotiation that it was committed to."""
     request: str = ""
@@ -35,58 +49,6 @@ class Member:
     def gone(self) -> bool:
         """Lost, with no part in any delivery."""
         return self.lost and not (np.abs(self.plan_kw - self.baseline_kw) > NOISE_KW).any()
-
-
-@dataclass
-class Commitment:
-    """A request that the pool has committed to."""
-
-    result: Result
-    shares_kw: dict[str, Floats]
-    first_kw: Floats
-    """What the first commit delivered."""
-    cause: str | None = None
-    """Why that was outside the band, if it was."""
-    news: list[Incident] = field(default_factory=list)
-    """What has happened since `result` was written."""
-    unsettled: bool = False
-    """Whether its shares or the pool have changed since it was last compared with its band."""
-
-    def slots(self, grid: TimeGrid) -> slice:
-        assert self.result.start
-        assert self.result.end
-        return grid.between(self.result.start, self.result.end)
-
-    def band(self, grid: TimeGrid) -> Coupling:
-        assert self.result.request
-        return admission.band_of(self.result.request, grid.hours[self.slots(grid)])
-
-    def promise(self, grid: TimeGrid) -> Coupling:
-        """The band, widened to what a partial result promised."""
-        band = self.band(grid)
-        return band.with_limits(
-            np.minimum(band.lower_kw, self.first_kw), np.maximum(band.upper_kw, self.first_kw)
-        )
-
-    @property
-    def delivered_kw(self) -> Floats:
-        return sum(self.shares_kw.values(), np.zeros(len(self.first_kw)))
-
-    def add(self, agent: str, change_kw: Floats) -> None:
-        share = self.shares_kw.get(agent, 0.0) + change_kw
-        if share.any():
-            self.shares_kw[agent] = share
-        else:
-            self.shares_kw.pop(agent, None)
-
-    def misses(self, agent: str) -> bool:
-        """Whether the agent was lost with a share of this, and has not returned."""
-        kinds = [each.kind for each in (*self.result.incidents, *self.news) if each.agent == agent]
-        return next((kind for kind in reversed(kinds) if kind != "left_out"), None) == "lost"
-
-    def report(self, incident: Incident) -> None:
-        self.news.append(incident)
-        self.unsettled = True
 
 
 class Ledger:
@@ -107,42 +69,72 @@ class Ledger:
         assert self.now
         return self.grid, self.now
 
-    def start_over(self, grid: TimeGrid) -> None:
+    def start_over(self, grid: TimeGrid, now: datetime) -> None:
         """Begin a pool on this grid. Earlier results stay on record."""
         self.changed_members |= self.members.keys()
         self.changed_commitments |= self.commitments.keys()
-        self.grid, self.now, self.members, self.commitments = grid, grid.start, {}, {}
+        self.grid, self.now, self.members, self.commitments = grid, now, {}, {}
 
-    def join(self, member: Member) -> None:
-        self.members[member.id] = member
-        self.changed_members.add(member.id)
+    def regrid(self, new: TimeGrid) -> None:
+        """Move to a grid with more splits, later slots, or less of the past. It must cut no commitment."""
+        old, _ = self.clock
+        if new == old:
+            return
+        for member in self.members.values():
+            member.baseline_kw = _moved(member.baseline_kw, old, new, 0.0)
+            member.plan_kw = _moved(member.plan_kw, old, new, 0.0)
+        self.changed_members |= self.members.keys()
+        for request, commitment in list(self.commitments.items()):
+            parents = _parents(new, old)[commitment.slots(new)] - commitment.slots(old).start
+            if len(parents) != len(commitment.first_kw):
+                self.changed_commitments.add(request)
+                commitment.refine(parents)
+            if not len(parents):
+                del self.commitments[request]
+        self.grid = new
+
+    def join(self, agent: str, hello: Hello) -> None:
+        grid, _ = self.clock
+        baseline_kw, plan_kw = (
+            _moved(each, hello.grid, grid, 0.0) for each in (hello.baseline_kw, hello.plan_kw)
+        )
+        self.members[agent] = Member(agent, baseline_kw, plan_kw, hello.revision, hello.grid.end, hello.zone)
+        self.changed_members.add(agent)
         self._try_again()
 
     def forget(self, agent: str) -> None:
         del self.members[agent]
         self.changed_members.add(agent)
 
-    def commit(self, commitment: Commitment, negotiation: int, slots: slice, kw: dict[str, Floats]) -> None:
-        """Book the profiles that agents have prepared for these slots, which end the commitment's window."""
-        request = commitment.result.id
-        padding = np.zeros(len(commitment.first_kw) - (slots.stop - slots.start))
-        for agent, power_kw in kw.items():
+    def commit(
+        self, commitment: Commitment, negotiation: int, slots: slice, power_kw: Mapping[str, Floats]
+    ) -> None:
+        """Book the profiles that agents have prepared for these slots, any rebound included."""
+        grid, _ = self.clock
+        window, change = commitment.slots(grid), np.zeros(grid.slots)
+        for agent, profile in power_kw.items():
             member = self.members[agent]
-            member.plan_kw[slots] += power_kw
+            member.plan_kw[slots] += profile
             member.revision += 1
-            member.committed, member.request = negotiation, request
-            commitment.add(agent, np.concatenate([padding, power_kw]))
-        self.commitments[request] = commitment
-        self.changed_members |= kw.keys()
-        self.changed_commitments.add(request)
+            member.committed, member.request = negotiation, commitment.id
+            change[slots] = profile
+            commitment.add(agent, change[window])
+        self.commitments[commitment.id] = commitment
+        self.changed_members |= power_kw.keys()
+        self.changed_commitments.add(commitment.id)
+
+    def report(self, commitment: Commitment, incident: Incident) -> None:
+        commitment.news.append(incident)
+        commitment.unsettled = True
+        self.changed_commitments.add(commitment.id)
 
     def lose(self, member: Member) -> None:
         """Assume that the agent is back on its baseline from the next slot on."""
         grid, now = self.clock
-        start = admission.free_from(grid, now)
+        start = free_from(grid, now)
         first = grid.slot_from(start)
         owing = bool((np.abs(member.plan_kw - member.baseline_kw)[first:] > NOISE_KW).any())
-        for request, commitment in self.commitments.items():
+        for commitment in self.commitments.values():
             if (share := commitment.shares_kw.get(member.id)) is None:
                 continue
             slots = commitment.slots(grid)
@@ -152,8 +144,7 @@ class Ledger:
                 commitment.add(member.id, -rest)
                 detail = f"it fell silent with a share of up to {largest:,.6g} kW still to deliver"
                 since = grid.edges[max(first, slots.start)]
-                commitment.report(Incident(kind="lost", agent=member.id, detail=detail, start=since))
-                self.changed_commitments.add(request)
+                self.report(commitment, Incident(kind="lost", agent=member.id, detail=detail, start=since))
         if owing:
             member.plan_kw[first:] = member.baseline_kw[first:]
             member.released_from = start
@@ -165,44 +156,60 @@ class Ledger:
         self.changed_members.add(member.id)
         self._try_again()
 
-    def adopt(self, member: Member, revision: int, baseline_kw: Floats, plan_kw: Floats) -> None:
+    def is_news(self, member: Member, hello: Hello) -> bool:
+        """An older plan is a late message. The same revision differs if the site's file was edited."""
+        if hello.revision != member.revision:
+            return hello.revision > member.revision
+        baseline_kw = _moved(hello.baseline_kw, hello.grid, self.clock[0], member.baseline_kw)
+        edited = hello.zone != member.zone or np.abs(baseline_kw - member.baseline_kw).max() > NOISE_KW
+        return bool(edited) and not member.released_from
+
+    def adopt(self, member: Member, hello: Hello) -> None:
         """Take an agent's word for its plan. A surprise in a slot goes to the last commitment over it."""
         grid, _ = self.clock
+        baseline_kw = _moved(hello.baseline_kw, hello.grid, grid, member.baseline_kw)
+        plan_kw = _moved(hello.plan_kw, hello.grid, grid, member.plan_kw)
         surprise = (plan_kw - baseline_kw) - (member.plan_kw - member.baseline_kw)
         surprise[np.abs(surprise) <= NOISE_KW] = 0.0
-        for request, commitment in reversed(self.commitments.items()):
-            slots = commitment.slots(grid)
-            if surprise[slots].any():
-                commitment.add(member.id, surprise[slots])
-                largest = np.abs(surprise[slots]).max()
-                detail = (
-                    f"it is back, with a share that differs from the assumed one by up to {largest:,.6g} kW"
-                )
-                since = grid.edges[slots.start + int(np.flatnonzero(surprise[slots])[0])]
-                surprise[slots] = 0.0
-            elif commitment.misses(member.id):
-                detail, since = "it is back, and has given up the rest of its share", None
-            else:
-                continue
-            commitment.report(Incident(kind="returned", agent=member.id, detail=detail, start=since))
-            self.changed_commitments.add(request)
-        member.revision, member.baseline_kw, member.plan_kw = revision, baseline_kw, plan_kw
-        member.released_from = None
+        member.revision, member.baseline_kw, member.plan_kw = hello.revision, baseline_kw, plan_kw
+        member.until, member.zone, member.released_from = hello.grid.end, hello.zone, None
         self.changed_members.add(member.id)
+        for commitment in reversed(self.commitments.values()):
+            if commitment.request.zone in (None, member.zone):
+                self._book_surprise(member, commitment, surprise)
+
+    def _book_surprise(self, member: Member, commitment: Commitment, surprise: Floats) -> None:
+        grid, _ = self.clock
+        slots = commitment.slots(grid)
+        if not surprise[slots].any():
+            if member.lost and commitment.misses(member.id):
+                detail = "it is back, and has given up the rest of its share"
+                self.report(commitment, Incident(kind="returned", agent=member.id, detail=detail))
+            return
+        commitment.add(member.id, surprise[slots])
+        amount = f"by up to {np.abs(surprise[slots]).max():,.6g} kW"
+        incident = Incident(
+            kind="returned" if member.lost else "replanned",
+            agent=member.id,
+            detail=f"it is back, with a share that differs from the assumed one {amount}"
+            if member.lost
+            else f"it could not keep to its share, which changes {amount}",
+            start=grid.edges[slots.start + int(np.flatnonzero(surprise[slots])[0])],
+        )
+        self.report(commitment, incident)
+        surprise[slots] = 0.0
 
     def _try_again(self) -> None:
         """One more agent may cover what the others could not."""
-        for request, commitment in self.commitments.items():
-            result = commitment.result
-            if result.status == "partial" and result.revision and not commitment.unsettled:
+        for commitment in self.commitments.values():
+            if commitment.result.status == "partial" and commitment.result.revision:
                 commitment.unsettled = True
-                self.changed_commitments.add(request)
 
-    def totals_kw(self) -> tuple[Floats, Floats]:
-        """The pool's baseline and plan."""
+    def totals_kw(self, zone: str | None = None) -> tuple[Floats, Floats]:
+        """The baseline and plan of the pool, or of one zone."""
         totals = np.zeros((2, self.clock[0].slots))
         for member in self.members.values():
-            if not member.gone:
+            if zone in (None, member.zone) and not member.gone:
                 totals[0] += member.baseline_kw
                 totals[1] += member.plan_kw
         return totals[0], totals[1]

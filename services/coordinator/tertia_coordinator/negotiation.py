@@ -3,19 +3,26 @@
 import asyncio
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from math import inf
 from typing import Literal
 
+import numpy as np
+
+from tertia_coordinator.admission import missed_kw, rounded
 from tertia_coordinator.bus_pool import BusPool, Tally, Terms
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.leadership import Leadership
-from tertia_coordinator.ledger import Member
 from tertia_coordinator.link import Link
 from tertia_coordinator.methods import METHODS
-from tertia_coordinator.pool import Dispatch, MethodError
+from tertia_coordinator.pool import Dispatch, MethodError, ShortfallError
 from tertia_coordinator.roster import Roster
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.store import Store
+from tertia_coordinator.views import Counters
+from tertia_shared.activation import Request
 from tertia_shared.arrays import Floats
 from tertia_shared.messages import Abort, Commit
 from tertia_shared.questions import Window
@@ -23,6 +30,7 @@ from tertia_shared.questions import Window
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 5
+_CAP_SLACK_KW = 0.01
 _METHOD_SHARE = 0.9
 """Of the deadline. The rest is for preparing."""
 _RETRY_SHARE = 0.25
@@ -35,92 +43,172 @@ class Job:
     method: str
     window: Window
     coupling: Coupling
+    agents: frozenset[str]
+    """Those of these that are present take part."""
+    private: bool = False
+    """Whether the others must not hear of it, which rules out broadcasts."""
+    delivery: slice = field(default_factory=lambda: slice(None))
+    """The slots of `window` that are not rebound."""
+    all_or_nothing: bool = False
+    """Raise `ShortfallError` rather than prepare a plan outside the band."""
 
 
 @dataclass(frozen=True)
 class Agreement:
     """Schedules that are prepared. Store the decision before anything is awaited, then `announce` it."""
 
-    request: str
+    job: Job
     negotiation: int
     power_kw: dict[str, Floats]
     dispatch: Dispatch
+
+    @property
+    def total_kw(self) -> Floats:
+        return sum(self.power_kw.values(), np.zeros(self.job.coupling.slots))
+
+
+@dataclass
+class Live:
+    """The request that is being negotiated."""
+
+    request: Request
+    requested_kw: list[float]
+    stage: Literal["negotiating", "preparing"] = "negotiating"
+    tally: Tally = field(default_factory=Tally)
+    started: float = field(default_factory=time.monotonic)
 
 
 class Negotiations:
     """One at a time."""
 
     def __init__(
-        self, roster: Roster, link: Link, store: Store, leadership: Leadership, settings: CoordinatorSettings
+        self,
+        roster: Roster,
+        link: Link,
+        store: Store,
+        leadership: Leadership,
+        settings: CoordinatorSettings,
+        counters: Counters,
     ) -> None:
         self._roster, self._link, self._store = roster, link, store
-        self._leadership, self._settings = leadership, settings
-        self.pool: BusPool | None = None
-        """Where the agents' replies go."""
-        self.stage: Literal["negotiating", "preparing"] = "negotiating"
+        self._leadership, self._settings, self._counters = leadership, settings, counters
+        self.live: Live | None = None
+
+    @contextmanager
+    def showing(self, request: Request, requested_kw: Floats) -> Iterator[Tally]:
+        """Let the operator watch the rounds that are counted in this tally."""
+        self.live = live = Live(request, rounded(requested_kw))
+        try:
+            yield live.tally
+        finally:
+            self.live = None
+            self._counters.agents_left_out += len(live.tally.left_out)
+
+    @asynccontextmanager
+    async def consultation(self, label: str, window: Window) -> AsyncIterator[BusPool]:
+        """A negotiation with all who are present, in which nothing is prepared."""
+        terms = Terms(label, self._store.next_negotiation(), window, 0, inf)
+        tally = Tally()
+        self._roster.pool = pool = BusPool(self._roster.present(), terms, self._link, self._settings, tally)
+        try:
+            yield pool
+        finally:
+            await self._close(pool, tally, abort=True)
+
+    async def try_out(self, job: Job, tally: Tally) -> Dispatch:
+        """Run the method, and change nothing. Raises `MethodError`."""
+        pool = self._open(job, tally, time.monotonic() + self._settings.deadline_for(job.method))
+        try:
+            return await self._run(job, pool)
+        finally:
+            await self._close(pool, tally, abort=True)
 
     async def agree(self, job: Job, tally: Tally) -> Agreement:
         """Raises `MethodError` if there is no agreement, and then nothing has changed."""
         allowed = self._settings.deadline_for(job.method)
         deadline = time.monotonic() + _METHOD_SHARE * allowed
         for _ in range(_ATTEMPTS):
-            members = [member for member in self._roster.present() if member.id not in tally.left_out]
-            if not members:
-                raise MethodError("no agent is left to serve it" if tally.left_out else "no agent is present")
             deadline = max(deadline, time.monotonic() + _RETRY_SHARE * allowed)
-            terms = Terms(
-                job.request, self._store.next_negotiation(), job.window, job.coupling.slots, deadline
-            )
-            self.pool = pool = BusPool(members, terms, self._link, self._settings, tally)
-            self._roster.undecided = terms.negotiation
-            agreement = None
+            pool, agreement = self._open(job, tally, deadline), None
             try:
-                agreement = await self._attempt(job, pool, members, allowed)
+                agreement = await self._attempt(job, pool)
             finally:
-                self.pool = self._roster.undecided = None
-                for agent in tally.left_out.keys() & set(pool.ids):
-                    self._roster.doubt(agent)
-                if agreement is None:
-                    abort = Abort(epoch=self._link.epoch, request=job.request, negotiation=terms.negotiation)
-                    await self._link.broadcast(abort)
+                await self._close(pool, tally, abort=agreement is None)
             if agreement:
                 return agreement
         raise MethodError(f"agents failed to prepare their schedules in each of {_ATTEMPTS} attempts")
 
-    async def _attempt(
-        self, job: Job, pool: BusPool, members: list[Member], allowed: float
-    ) -> Agreement | None:
-        self.stage = "negotiating"
-        dispatch = await self._run_method(job, pool, allowed)
-        self.stage = "preparing"
+    def _open(self, job: Job, tally: Tally, deadline: float) -> BusPool:
+        members = [
+            member
+            for member in self._roster.present()
+            if member.id in job.agents and member.id not in tally.left_out
+        ]
+        if not members:
+            raise MethodError("no agent is left to serve it" if tally.left_out else "no agent is present")
+        number = self._store.next_negotiation()
+        terms = Terms(job.request, number, job.window, job.coupling.slots, deadline, job.private)
+        self._roster.pool = pool = BusPool(members, terms, self._link, self._settings, tally)
+        return pool
+
+    async def _close(self, pool: BusPool, tally: Tally, abort: bool) -> None:
+        self._roster.close_negotiation(tally.left_out.keys() & set(pool.ids))
+        if abort:
+            terms = pool.terms
+            order = Abort(epoch=self._link.epoch, request=terms.request, negotiation=terms.negotiation)
+            await self._tell(terms.private, pool.ids, order)
+
+    async def _attempt(self, job: Job, pool: BusPool) -> Agreement | None:
+        dispatch = await self._run(job, pool)
+        total_kw = dispatch.power_kw.sum(axis=0)
+        if job.all_or_nothing and missed_kw(job.coupling, total_kw, len(pool.ids)).any():
+            raise ShortfallError(total_kw)
+        if self.live:
+            self.live.stage = "preparing"
         counted_on = pool.present | dispatch.power_kw.any(axis=1)
         prepared = await pool.prepare(dispatch)
         await self._leadership.confirm()
-        for member, revision in zip(members, pool.revisions, strict=True):
-            if member.lost or member.revision != revision:
-                pool.give_up(member.id, "it was lost" if member.lost else "its plan changed")
         # The commit is a broadcast, so everyone who may have prepared must be part of it.
         if (counted_on & ~pool.present).any() or not prepared:
             return None
-        return Agreement(job.request, pool.terms.negotiation, prepared, dispatch)
+        return Agreement(job, pool.terms.negotiation, prepared, dispatch)
 
-    async def _run_method(self, job: Job, pool: BusPool, allowed: float) -> Dispatch:
-        overdue = pool.seconds_left() + allowed + self._settings.agent_timeout_seconds
+    async def _run(self, job: Job, pool: BusPool) -> Dispatch:
+        if self.live:
+            self.live.stage = "negotiating"
+        allowed = self._settings.deadline_for(job.method)
         try:
-            async with asyncio.timeout(overdue):
-                return await METHODS[job.method](pool, job.coupling)
+            async with asyncio.timeout(pool.seconds_left() + allowed + self._settings.agent_timeout_seconds):
+                dispatch = await METHODS[job.method](pool, job.coupling)
         except TimeoutError:
             raise MethodError(f"the deadline of {allowed:g} s passed") from None
         except MethodError:
             raise
         except Exception as error:
             log.exception("%s failed on request %s", job.method, job.request)
-            raise MethodError(
-                f"{job.method} failed with an internal error; see the coordinator's log"
-            ) from error
+            raise MethodError(f"{job.method} had an internal error; see the coordinator's log") from error
+        _check_cap(job, dispatch)
+        return dispatch
 
     async def announce(self, agreement: Agreement) -> None:
         self._roster.await_commit(agreement.power_kw)
-        await self._link.broadcast(
-            Commit(epoch=self._link.epoch, request=agreement.request, negotiation=agreement.negotiation)
+        order = Commit(
+            epoch=self._link.epoch, request=agreement.job.request, negotiation=agreement.negotiation
         )
+        await self._tell(agreement.job.private, agreement.power_kw, order)
+
+    async def _tell(self, private: bool, agents: Iterable[str], order: Commit | Abort) -> None:
+        if private:
+            for agent in agents:
+                await self._link.tell(agent, order)
+        else:
+            await self._link.broadcast(order)
+
+
+def _check_cap(job: Job, dispatch: Dispatch) -> None:
+    """A partial result may fall short of a band. It may not break a cap that doing nothing keeps."""
+    misses = job.coupling.eased(0).miss_kw(dispatch.power_kw.sum(axis=0))
+    misses[job.delivery] = 0.0
+    beyond_kw = np.abs(misses).max()
+    if beyond_kw > _CAP_SLACK_KW:
+        raise MethodError(f"the best plan found would pass the cap on the peak by {beyond_kw:,.6g} kW")

@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
-import numpy as np
-
-from tertia_coordinator.ledger import NOISE_KW, Ledger, Member
+from tertia_coordinator import joining
+from tertia_coordinator.bus_pool import BusPool
+from tertia_coordinator.ledger import Ledger, Member
 from tertia_coordinator.link import Link
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.views import AgentState, AgentView, Counters
 from tertia_shared import messages
-from tertia_shared.grid import TimeGrid
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +51,11 @@ class Roster:
         self._declined: dict[str, tuple[str, float]] = {}
         self.awaited = {agent for agent, member in ledger.members.items() if not member.lost}
         """Agents that have yet to confirm the last decision, or be found lost."""
-        self.undecided: int | None = None
+        self.pool: BusPool | None = None
         """The negotiation that is under way."""
+        self._closed = 0
+        self.arrivals = 0
+        """Rises whenever an agent becomes present."""
         self.last_joined = 0.0
 
     @property
@@ -73,6 +76,8 @@ class Roster:
             AgentView(
                 id=agent,
                 state=self._state(agent),
+                zone=self._ledger.members[agent].zone,
+                planned_until=self._ledger.members[agent].until,
                 revision=self._ledger.members[agent].revision,
                 silent_seconds=None if presence.heard is None else round(now - presence.heard, 1),
             )
@@ -104,20 +109,25 @@ class Roster:
         recent = time.monotonic() - lease
         self._declined = {agent: entry for agent, entry in self._declined.items() if entry[1] > recent}
         await self._link.call_roll(
-            messages.RollCall(epoch=self._link.epoch, now=self._ledger.now, lease_seconds=lease)
+            messages.RollCall(**self._heading(), closed=self._closed, lease_seconds=lease)
         )
 
     def _lose(self, member: Member) -> None:
         log.warning("agent %s is lost", member.id)
         self._ledger.lose(member)
+        if self.pool:
+            self.pool.give_up(member.id, "it was lost")
         self._presence[member.id].in_step = False
         self.awaited.discard(member.id)
         self._counters.agents_lost += 1
         self._on_change()
 
-    def doubt(self, agent: str) -> None:
-        """Count on this agent only once it answers a roll call."""
-        self._presence[agent].in_step = False
+    def close_negotiation(self, left_out: Iterable[str]) -> None:
+        """Those who were left out of it count as present again once they answer a roll call."""
+        if self.pool:
+            self._closed, self.pool = self.pool.terms.negotiation, None
+        for agent in left_out:
+            self._presence[agent].in_step = False
 
     def await_commit(self, agents: Iterable[str]) -> None:
         self.awaited.update(agents)
@@ -142,7 +152,8 @@ class Roster:
             await self._link.tell(agent, messages.Introduce(epoch=epoch, revision=0))
             return
         decided = (report.prepared, report.revision + 1) == (member.committed, member.revision)
-        if report.prepared not in (None, self.undecided) and not decided:
+        undecided = self.pool.terms.negotiation if self.pool else None
+        if report.prepared not in (None, undecided) and not decided:
             await self._link.tell(agent, messages.Abort(epoch=epoch, request="", negotiation=report.prepared))
         if report.revision != member.revision and not decided:
             await self._link.tell(agent, messages.Introduce(epoch=epoch, revision=member.revision))
@@ -153,7 +164,7 @@ class Roster:
         epoch, (_, now) = self._link.epoch, self._ledger.clock
         if hello and hello.fallback_from and hello.fallback_from <= now:
             # It has already stopped delivering, and cannot take up its plan in the middle.
-            self.doubt(member.id)
+            self._presence[member.id].in_step = False
             await self._link.tell(member.id, self._release_order(member, hello.fallback_from))
         elif member.released_from:
             await self._release(member)
@@ -165,15 +176,15 @@ class Roster:
         else:
             if hello:
                 lease = LEASE_CALLS * self.heartbeat_seconds
-                welcome = messages.Welcome(
-                    epoch=epoch, revision=member.revision, now=now, lease_seconds=lease
-                )
+                welcome = messages.Welcome(**self._heading(), revision=member.revision, lease_seconds=lease)
                 await self._link.tell(member.id, welcome)
             self._confirm(member)
 
     def _confirm(self, member: Member) -> None:
         presence = self._presence[member.id]
-        changed = member.id in self.awaited or self._state(member.id) != "present"
+        arrives = self._state(member.id) != "present"
+        changed = arrives or member.id in self.awaited
+        self.arrivals += arrives
         presence.unanswered, presence.heard, presence.in_step = 0, time.monotonic(), True
         self.awaited.discard(member.id)
         if member.lost:
@@ -188,58 +199,29 @@ class Roster:
 
     def _release_order(self, member: Member, start: datetime) -> messages.Release:
         return messages.Release(
-            epoch=self._link.epoch,
-            revision=member.revision,
-            committed=member.committed,
-            start=start,
-            now=self._ledger.clock[1],
+            **self._heading(), revision=member.revision, committed=member.committed, start=start
         )
+
+    def _heading(self) -> dict[str, Any]:
+        return {"epoch": self._link.epoch, "now": self._ledger.now, "wall": self._settings.on_wall_clock}
 
     async def _take_hello(self, agent: str, hello: messages.Hello) -> bool:
         ledger = self._ledger
-        if reason := self._objection(hello):
+        if reason := joining.objection(ledger, hello, self._settings, is_idle=self.pool is None):
             self._declined[agent] = reason, time.monotonic()
             await self._link.tell(agent, messages.Decline(epoch=self._link.epoch, reason=reason))
             return False
         self._declined.pop(agent, None)
-        if not self._fits(hello.grid):
-            ledger.start_over(hello.grid)
+        joining.make_room(ledger, hello.grid, self._settings)
+        if not ledger.members:
             self._presence.clear()
-        grid, _ = ledger.clock
-        slots = slice(None) if hello.grid == grid else grid.parents(hello.grid)
-        baseline_kw, plan_kw = np.array(hello.baseline_kw)[slots], np.array(hello.plan_kw)[slots]
         member = ledger.members.get(agent)
         if member is None:
-            ledger.join(Member(agent, baseline_kw, plan_kw, hello.revision))
+            ledger.join(agent, hello)
             self._presence[agent], self.last_joined = _Presence(), time.monotonic()
-        elif hello.revision > member.revision or (
-            # The site's file was edited while its agent was down.
-            hello.revision == member.revision
-            and not member.released_from
-            and np.abs(baseline_kw - member.baseline_kw).max() > NOISE_KW
-        ):
-            ledger.adopt(member, hello.revision, baseline_kw, plan_kw)
+        elif ledger.is_news(member, hello):
+            ledger.adopt(member, hello)
+            if self.pool:
+                self.pool.give_up(agent, "its plan changed")
             self._on_change()
         return True
-
-    def _fits(self, grid: TimeGrid) -> bool:
-        ours = self._ledger.grid
-        return grid == ours or bool(
-            ours and grid.whole() == ours.whole() and {*grid.splits} <= {*ours.splits}
-        )
-
-    def _objection(self, hello: messages.Hello) -> str | None:
-        if not len(hello.baseline_kw) == len(hello.plan_kw) == hello.grid.slots:
-            return "its baseline or plan does not have one value per slot"
-        if np.abs([hello.baseline_kw, hello.plan_kw]).max() > self._settings.max_site_kw:
-            return f"its power exceeds TERTIA_MAX_SITE_KW, which is {self._settings.max_site_kw:g}"
-        ours = self._ledger.grid
-        if ours is None or self._fits(hello.grid):
-            return None
-        if self.undecided is None and all(member.lost for member in self._ledger.members.values()):
-            return None
-        return f"its time grid has {_described(hello.grid)}, but the pool's has {_described(ours)}"
-
-
-def _described(grid: TimeGrid) -> str:
-    return f"{grid.slots} slots of {grid.slot_minutes} minutes from {grid.start.isoformat()}"

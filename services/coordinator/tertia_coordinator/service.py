@@ -5,13 +5,17 @@ import logging
 import time
 from collections.abc import Awaitable
 from contextlib import suppress
+from datetime import timedelta
 from hashlib import sha256
 
 from tertia_coordinator import admission
+from tertia_coordinator.cover import Cover
 from tertia_coordinator.desk import Desk
 from tertia_coordinator.leadership import Leadership, lock_folder
 from tertia_coordinator.link import Link
+from tertia_coordinator.market.offer_desk import OfferDesk
 from tertia_coordinator.negotiation import Negotiations
+from tertia_coordinator.rollover import Rollover
 from tertia_coordinator.roster import Roster
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.store import Queued, Store
@@ -27,7 +31,7 @@ _JOINING_SECONDS = 1.0
 _LOOK_SECONDS = 0.25
 _STATUS_SECONDS = 3.0
 _CLAIM_SECONDS = 5.0
-_REPLIES = frozenset({"answer", "prepared", "unable"})
+_REPLIES = frozenset({"answer", "flexibility", "prepared", "unable"})
 
 
 class Coordinator:
@@ -44,8 +48,13 @@ class Coordinator:
         self._link = Link(bus)
         self._leadership = Leadership(bus, store)
         self._roster = Roster(ledger, self._link, settings, self.counters, self._wake.set)
-        self._negotiations = Negotiations(self._roster, self._link, store, self._leadership, settings)
-        self._desk = Desk(ledger, store, self._negotiations, settings, self.counters)
+        self._rollover = Rollover(ledger, self._roster, self._link, settings)
+        self._negotiations = negotiations = Negotiations(
+            self._roster, self._link, store, self._leadership, settings, self.counters
+        )
+        self._desk = Desk(ledger, store, negotiations, self._rollover, settings, self.counters)
+        self._cover = Cover(ledger, store, negotiations, self.counters)
+        self.offers = OfferDesk(ledger, negotiations, settings, self._wake.set)
         self._told: object = None
 
     async def run(self) -> None:
@@ -96,7 +105,7 @@ class Coordinator:
     def _hear_agent(self, message: Message) -> Awaitable[None] | None:
         _, _, token, kind = message.subject.split(".")
         agent = subjects.unescape(token)
-        pool = self._negotiations.pool
+        pool = self._roster.pool
         try:
             said = messages.decode(kind, message.data)
         except ValueError:
@@ -104,12 +113,14 @@ class Coordinator:
             if pool and kind in _REPLIES:
                 pool.give_up(agent, "its answer was malformed, or not finite")
             return None
-        if isinstance(said, messages.Answer | messages.Prepared | messages.Unable):
+        if isinstance(said, messages.Reply):
             self._roster.alive(agent)
             if pool:
                 pool.receive(agent, said, len(message.data))
         elif isinstance(said, messages.Committed):
             self._roster.on_committed(agent, said)
+        elif isinstance(said, messages.Stalled):
+            self._rollover.on_stalled(agent)
         elif isinstance(said, messages.Here) and _is_name(agent, token):
             return self._roster.on_report(agent, said)
         else:
@@ -123,13 +134,17 @@ class Coordinator:
             self.counters.bad_messages += 1
             return
         # The TSO repeats the time, so it can wait for whatever was judged by the old one.
-        if self._ledger.now and now > self._ledger.now and not (self._desk.live or self._store.queue(1)):
+        is_busy = self._negotiations.live or self._store.queue(1)
+        if self._ledger.now and now > self._ledger.now and not (is_busy or self._settings.on_wall_clock):
             self._ledger.now = now
             self._wake.set()
 
     async def _call_roll(self) -> None:
         while True:
+            self._rollover.read_clock()
             self._store.save(self._ledger)
+            if self._ledger.now:
+                self._store.prune(self._ledger.now - timedelta(days=self._settings.keep_days))
             await self._roster.call_roll()
             await asyncio.sleep(self._roster.heartbeat_seconds)
 
@@ -145,10 +160,11 @@ class Coordinator:
 
     async def _tell_status(self, always: bool = False) -> None:
         grid, now = self._ledger.grid, self._ledger.now
-        news = grid, now, self._has_assembled() and not self._roster.unheard()
+        wall = self._settings.on_wall_clock
+        news = grid, wall or now, self._has_assembled() and not self._roster.unheard()
         if grid and now and self._bus.is_connected and (always or news != self._told):
             self._told = news
-            status = messages.PoolStatus(grid=grid, now=now, agents=self.present)
+            status = messages.PoolStatus(grid=grid, now=now, agents=self.present, wall=wall)
             await self._bus.publish(messages.STATUS, status)
 
     async def _work(self) -> None:
@@ -161,22 +177,27 @@ class Coordinator:
 
     async def _next_job(self) -> bool:
         """A result goes out only once every agent has confirmed it, or is lost and covered for."""
+        self._rollover.read_clock()
         await self._tell_status()
         if self._roster.awaited or not self._bus.is_connected:
             return False
-        for commitment in self._ledger.commitments.values():
-            if commitment.unsettled:
-                await self._desk.settle(commitment)
-                return True
+        if commitment := self._cover.next_unsettled():
+            await self._cover.settle(commitment)
+            return True
         for result in self._store.unsent():
             await durable.send(self._bus, durable.RESULTS, result)
             self._store.mark_sent(result.id)
             return True
+        await self._rollover.keep_ahead()
+        await self._tell_status()
         for queued in self._store.queue(1):
             if self._can_start(queued):
                 await self._desk.serve(queued)
                 return True
-        return False
+        return not self.not_ready() and await self.offers.work(self._has_urgent_work)
+
+    def _has_urgent_work(self) -> bool:
+        return bool(self._store.queue(1) or self._cover.next_unsettled())
 
     def _can_start(self, queued: Queued) -> bool:
         if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):
@@ -208,11 +229,11 @@ class Coordinator:
     def agents(self) -> list[AgentView]:
         return self._roster.views()
 
-    def pool(self) -> PoolView | None:
+    def pool(self, zone: str | None = None) -> PoolView | None:
         if self._ledger.grid is None:
             return None
         grid, now = self._ledger.clock
-        baseline_kw, plan_kw = map(admission.rounded, self._ledger.totals_kw())
+        baseline_kw, plan_kw = map(admission.rounded, self._ledger.totals_kw(zone))
         return PoolView(
             grid=grid, now=now, slot_starts=list(grid.edges[:-1]), baseline_kw=baseline_kw, plan_kw=plan_kw
         )
@@ -229,7 +250,7 @@ class Coordinator:
 
     def pending(self) -> list[Progress]:
         """The request being negotiated, then those that wait."""
-        live = self._desk.live
+        live = self._negotiations.live
         waiting = [
             Progress(
                 id=each.id,
@@ -240,13 +261,13 @@ class Coordinator:
                 seconds=each.seconds,
             )
             for each in self._store.queue()
-            if not live or each.id != live.id
+            if not live or each.id != live.request.id
         ]
         if live is None:
             return waiting
         current = Progress(
-            id=live.id,
-            state=self._negotiations.stage,
+            id=live.request.id,
+            state=live.stage,
             request=live.request,
             requested_kw=live.requested_kw,
             history=live.tally.history,

@@ -4,17 +4,20 @@ from typing import Literal
 
 from pydantic import Field
 
+from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
 from tertia_shared.settings import Settings
 
 _DEADLINE_SECONDS = 120.0
-_SLOW_DEADLINE_SECONDS = {"tightening": 900.0}
+_SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0}
 
 
 class CoordinatorSettings(Settings):
-    method: Literal["pricing", "tightening"] = "pricing"
+    method: Literal["pricing", "tightening", "flexibility", "admm"] = "pricing"
     """For requests that name none."""
     deadline_seconds: float | None = Field(default=None, gt=0, le=86400)
-    """How long a negotiation may take. The default is 120 s, and 900 s under `tightening`."""
+    """How long a negotiation may take. By default 120 s; 600 s under `admm`, 900 s under `tightening`."""
+    flexibility_points: PointCount = DEFAULT_POINTS
+    """How many points of its function each site is asked for under `flexibility`. The paper has 3."""
     expected_agents: int = Field(default=0, ge=0)
     """Hold requests back, and report not ready, until this many agents have joined."""
     agent_timeout_seconds: float = Field(default=10.0, gt=0, le=86400)
@@ -25,6 +28,22 @@ class CoordinatorSettings(Settings):
     """An agent that claims more power than this is taken to talk nonsense."""
     take_over: bool = False
     """Lead the pool although another coordinator's store has it. That coordinator can then never commit."""
+    clock: Literal["simulated", "wall"] = "simulated"
+    """A simulated clock begins at the pool's start, and requests and the TSO move it."""
+    roll_over: bool | None = None
+    """Whether agents plan day after day. By default they do on the wall clock only."""
+    plan_ahead_hours: int = Field(default=8, ge=1, le=48)
+    """The next day is planned this long before the plan ends, or earlier if a request needs it."""
+    keep_days: float = Field(default=30, ge=2, le=36500)
+    """Results are deleted this long after they were given, by the pool's clock."""
+
+    @property
+    def on_wall_clock(self) -> bool:
+        return self.clock == "wall"
+
+    @property
+    def rolls_over(self) -> bool:
+        return self.on_wall_clock if self.roll_over is None else self.roll_over
 
     def deadline_for(self, method: str) -> float:
         return self.deadline_seconds or _SLOW_DEADLINE_SECONDS.get(method, _DEADLINE_SECONDS)

@@ -5,12 +5,14 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
 from pydantic import Field
 
-from tertia_coordinator.ledger import Commitment, Ledger, Member
+from tertia_coordinator.commitment import Commitment
+from tertia_coordinator.ledger import Ledger, Member
 from tertia_coordinator.views import Activation
 from tertia_shared.activation import Incident, Request, Result, Round
 from tertia_shared.database import Database, Layout
@@ -26,13 +28,17 @@ LAYOUT = Layout(
             epoch INTEGER NOT NULL, negotiation INTEGER NOT NULL, grid TEXT, now TEXT);
         CREATE TABLE members (
             id TEXT PRIMARY KEY, baseline_kw BLOB NOT NULL, plan_kw BLOB NOT NULL, revision INTEGER NOT NULL,
+            until TEXT NOT NULL, zone TEXT,
             committed INTEGER NOT NULL, request TEXT NOT NULL, lost INTEGER NOT NULL, released_from TEXT);
         CREATE TABLE requests (
             number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, received REAL NOT NULL,
             in_ledger INTEGER NOT NULL DEFAULT 0, unsent INTEGER NOT NULL DEFAULT 0,
+            answered REAL, accepts TEXT,
             request TEXT NOT NULL, result TEXT, history TEXT, account TEXT);
         CREATE INDEX queued ON requests (number) WHERE result IS NULL;
-        CREATE INDEX unsent ON requests (number) WHERE unsent
+        CREATE INDEX unsent ON requests (number) WHERE unsent;
+        CREATE INDEX answered ON requests (answered);
+        CREATE INDEX accepts ON requests (accepts) WHERE accepts IS NOT NULL
         """,
     ),
 )
@@ -46,6 +52,8 @@ class _Account(Schema):
     """The part of a commitment that is not in its result."""
 
     shares_kw: dict[str, list[float]]
+    requested_kw: list[float]
+    price_eur_per_mwh: list[float]
     first_kw: list[float]
     cause: str | None
     news: list[Incident] = Field(default=[])
@@ -123,6 +131,21 @@ class Store:
         rows = self._database.query(f"SELECT result FROM requests {clause}", parameters)
         return [Result.model_validate_json(text) for (text,) in rows]
 
+    def result(self, request: str) -> Result | None:
+        return next(iter(self._results("WHERE id = ? AND result IS NOT NULL", request)), None)
+
+    def acceptance(self, offer: str) -> str | None:
+        """The request that took up this offer."""
+        rows = self._database.query("SELECT id FROM requests WHERE accepts = ?", [offer])
+        return rows[0][0] if rows else None
+
+    def prune(self, before: datetime) -> None:
+        """Delete the results that were given before this time, by the pool's clock, and are done with."""
+        old = "FROM requests WHERE answered < ? AND NOT unsent AND NOT in_ledger"
+        if self._database.query(f"SELECT 1 {old} LIMIT 1", [before.timestamp()]):
+            with self._database.transaction() as sql:
+                sql.execute(f"DELETE {old}", [before.timestamp()])
+
     def result_count(self) -> int:
         return int(self._database.query("SELECT count(*) FROM requests WHERE result IS NOT NULL")[0][0])
 
@@ -142,23 +165,19 @@ class Store:
         [(grid, now)] = self._database.query("SELECT grid, now FROM pool")
         if grid:
             ledger.grid, ledger.now = TimeGrid.model_validate_json(grid), datetime.fromisoformat(now)
-        for id, baseline, plan, revision, committed, request, lost, released in self._database.query(
-            "SELECT * FROM members"
-        ):
-            baseline_kw, plan_kw = (np.frombuffer(blob, "<f8").copy() for blob in (baseline, plan))
-            released_from = datetime.fromisoformat(released) if released else None
-            ledger.members[id] = Member(
-                id, baseline_kw, plan_kw, revision, committed, request, bool(lost), released_from
-            )
+        for row in self._database.query("SELECT * FROM members"):
+            ledger.members[row[0]] = _read_member(*row)
         for id, result, text in self._database.query(
             "SELECT id, result, account FROM requests WHERE in_ledger ORDER BY number"
         ):
             account = _Account.model_validate_json(text)
             ledger.commitments[id] = Commitment(
                 Result.model_validate_json(result),
-                {agent: np.array(share) for agent, share in account.shares_kw.items()},
+                np.array(account.requested_kw),
+                np.array(account.price_eur_per_mwh),
                 np.array(account.first_kw),
                 account.cause,
+                {agent: np.array(share) for agent, share in account.shares_kw.items()},
                 list(account.news),
                 account.unsettled,
             )
@@ -181,24 +200,63 @@ class Store:
             for request in ledger.changed_commitments:
                 _write_commitment(sql, request, ledger.commitments.get(request))
             if result:
-                sql.execute(
-                    "UPDATE requests SET result = ?, history = coalesce(history, ?), unsent = 1 WHERE id = ?",
-                    [result.model_dump_json(), _History(rounds=history or []).model_dump_json(), result.id],
-                )
+                _write_result(sql, result, history or [], ledger.now)
         ledger.changed_members.clear()
         ledger.changed_commitments.clear()
         self._saved_clock = clock
+
+
+def _write_result(
+    sql: sqlite3.Connection, result: Result, history: list[Round], now: datetime | None
+) -> None:
+    is_commitment = result.status in ("fulfilled", "partial")
+    sql.execute(
+        """UPDATE requests SET result = ?, history = coalesce(history, ?), answered = ?, accepts = ?,
+        unsent = 1 WHERE id = ?""",
+        [
+            result.model_dump_json(),
+            _History(rounds=history).model_dump_json(),
+            now.timestamp() if now else 0,
+            result.request.accepts if result.request and is_commitment else None,
+            result.id,
+        ],
+    )
+
+
+def _read_member(*row: Any) -> Member:
+    agent, baseline, plan, revision, until, zone, committed, request, lost, released = row
+    return Member(
+        id=agent,
+        baseline_kw=np.frombuffer(baseline, "<f8").copy(),
+        plan_kw=np.frombuffer(plan, "<f8").copy(),
+        revision=revision,
+        until=datetime.fromisoformat(until),
+        zone=zone,
+        committed=committed,
+        request=request,
+        lost=bool(lost),
+        released_from=datetime.fromisoformat(released) if released else None,
+    )
 
 
 def _write_member(sql: sqlite3.Connection, agent: str, member: Member | None) -> None:
     if member is None:
         sql.execute("DELETE FROM members WHERE id = ?", [agent])
         return
-    series = (values.astype("<f8").tobytes() for values in (member.baseline_kw, member.plan_kw))
-    released_from = member.released_from.isoformat() if member.released_from else None
     sql.execute(
-        "REPLACE INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-        [agent, *series, member.revision, member.committed, member.request, member.lost, released_from],
+        "REPLACE INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        [
+            agent,
+            member.baseline_kw.astype("<f8").tobytes(),
+            member.plan_kw.astype("<f8").tobytes(),
+            member.revision,
+            member.until.isoformat(),
+            member.zone,
+            member.committed,
+            member.request,
+            member.lost,
+            member.released_from.isoformat() if member.released_from else None,
+        ],
     )
 
 
@@ -208,11 +266,14 @@ def _write_commitment(sql: sqlite3.Connection, request: str, commitment: Commitm
         return
     account = _Account(
         shares_kw={agent: share.round(9).tolist() for agent, share in commitment.shares_kw.items()},
+        requested_kw=commitment.requested_kw.tolist(),
+        price_eur_per_mwh=commitment.price_eur_per_mwh.tolist(),
         first_kw=commitment.first_kw.tolist(),
         cause=commitment.cause,
         news=commitment.news,
         unsettled=commitment.unsettled,
     )
     sql.execute(
-        "UPDATE requests SET in_ledger = 1, account = ? WHERE id = ?", [account.model_dump_json(), request]
+        "UPDATE requests SET in_ledger = 1, account = ?, result = ? WHERE id = ?",
+        [account.model_dump_json(), commitment.result.model_dump_json(), request],
     )

@@ -16,6 +16,8 @@ class AgentView(Schema):
     """`present` takes part in requests. `away` has yet to answer or catch up, and is still counted on.
     `lost` stayed silent, and others cover its shares. `declined` does not fit the pool."""
     reason: str | None = None
+    zone: str | None = None
+    planned_until: Time | None = None
     revision: int = 0
     """How often its plan has changed."""
     silent_seconds: float | None = None
