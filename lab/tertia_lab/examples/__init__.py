@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
 from tertia_lab.examples import awkward, paper
 from tertia_shared.errors import InputError
@@ -51,8 +52,8 @@ def pool_documents(kind: str, prosumers: int, seed: int) -> Iterator[Document]:
 
 
 def generate_site(kind: str, seed: int, site_id: str) -> Site:
-    return Site.model_validate(site_document(kind, seed, site_id))
+    return with_baseline(Site.model_validate(site_document(kind, seed, site_id)))
 
 
 def generate(kind: str, prosumers: int, seed: int) -> list[Site]:
-    return [Site.model_validate(document) for document in pool_documents(kind, prosumers, seed)]
+    return [with_baseline(Site.model_validate(document)) for document in pool_documents(kind, prosumers, seed)]

@@ -1,10 +1,15 @@
-"""A site's MILP for one request: its devices, a frozen past, and no lead or rebound."""
+"""A site's MILP: for a request, with a frozen past and no lead or rebound, or afresh."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tertia_agent.devices.base import Horizon
-from tertia_agent.milp.program import Expression, Program, Readout, total
+from tertia_agent.devices.base import Formulation, Horizon
+from tertia_agent.milp.program import Expression, Goal, Program
+from tertia_agent.milp.vector import Vector
 from tertia_agent.plan import Plan
+from tertia_agent.reserves import keep_reserve
 from tertia_agent.site import Site
 from tertia_shared.arrays import Floats
 from tertia_shared.questions import Window
@@ -13,18 +18,18 @@ PLAN_DECIMALS = 9
 
 
 class SiteModel:
-    """Reads a plan out of a solution of the program that `formulate_site` filled."""
+    """Reads a plan out of a solution of the program that a site was added to."""
 
-    def __init__(self, plan: Plan, horizon: Horizon, powers: dict[str, Readout]) -> None:
-        self._plan, self._horizon, self._powers = plan, horizon, powers
+    def __init__(self, program: Program, plan: Plan, free: int, parts: dict[str, Formulation]) -> None:
+        self._plan, self._free = plan, free
+        self._powers = {name: program.readout(part.power) for name, part in parts.items()}
 
     def plan(self, values: Floats) -> Plan:
         devices = {
-            name: self._plan.devices[name][: self._horizon.free]
-            + (power(values).round(PLAN_DECIMALS) + 0.0).tolist()
+            name: self._plan.devices[name][: self._free] + (power(values).round(PLAN_DECIMALS) + 0.0).tolist()
             for name, power in self._powers.items()
         }
-        return Plan(grid=self._horizon.grid, devices=devices)
+        return Plan(grid=self._plan.grid, devices=devices)
 
 
 def formulate_site(
@@ -34,17 +39,68 @@ def formulate_site(
 
     The export equals the planned export plus that change (2), and elsewhere stays as planned (19).
     """
-    grid = plan.grid.split(window.start)
+    grid = window.on(plan.grid)
     plan, horizon = plan.on(grid), Horizon(grid, grid.slot_from(window.free_from))
-    powers = {
-        device.name: device.formulate(program, horizon, plan.power_kw(device.name)) for device in site.devices
-    }
-    slots = range(grid.slots)[grid.between(window.start, window.end)]
-    changes = dict(zip(slots, program.variables(len(slots), lower=-np.inf), strict=True))
-    for ahead, planned in enumerate(plan.export_kw(site)[horizon.free :].tolist()):
-        exported = total(powers[device.name][ahead] for device in site.devices if device.export_sign > 0)
-        exported -= total(powers[device.name][ahead] for device in site.devices if device.export_sign < 0)
-        exported -= changes.get(horizon.free + ahead, 0.0)
-        program.require(exported == planned)
-    model = SiteModel(plan, horizon, {name: program.readout(power) for name, power in powers.items()})
-    return model, list(changes.values())
+    powers, planned = plan.powers_kw(), plan.export_kw(site)
+    parts = {device.name: device.formulate(program, horizon, powers[device.name]) for device in site.devices}
+    export, inside = _export(site, parts), grid.between(window.start, window.end)
+    ahead = slice(inside.start - horizon.free, inside.stop - horizon.free)
+    least, most = (limit - planned[inside] for limit in site.export_range_kw)
+    changes = program.vector(len(least), np.minimum(least, 0), np.maximum(most, 0))
+    program.require(export - changes.placed(ahead, horizon.slots) == planned[horizon.free :])
+    if site.tariff:
+        site.tariff.formulate(program, grid, inside, export[ahead], planned)
+        settled = np.delete(site.tariff.bill_eur(grid, planned), inside)[horizon.free :]
+        program.pay(1.0, Vector.constant(settled))
+    if site.reserves:
+        for direction, owed in site.reserves.owed_kw(site.devices, horizon, powers, inside).items():
+            keep_reserve(program, parts.values(), direction, owed)
+    return SiteModel(program, plan, horizon.free, parts), changes.as_variables()
+
+
+@dataclass(frozen=True, eq=False)
+class FreshSite:
+    model: SiteModel
+    powers: dict[str, Vector]
+    export: Vector
+    """A variable for each free slot."""
+
+
+def formulate_afresh(
+    program: Program, site: Site, guess: Plan, free: int, fixed: Collection[str] = ()
+) -> FreshSite:
+    """Add the site with a free export from slot `free` on: Olivella-Rosell 2020, problem (1).
+
+    Before that slot, and for the devices named in `fixed`, the guess is the plan.
+    """
+    horizon, powers, parts = Horizon(guess.grid, free, afresh=True), guess.powers_kw(), {}
+    for device in site.devices:
+        planned, is_fixed = powers[device.name], device.name in fixed
+        parts[device.name] = device.formulate(program, replace(horizon, afresh=not is_fixed), planned)
+        if is_fixed:
+            program.require(parts[device.name].power == planned[free:])
+    supplied, export = _export(site, parts), program.vector(horizon.slots, lower=-np.inf)
+    program.require(supplied == export)
+    for direction, limit in zip((-1, 1), site.export_range_kw, strict=True):
+        if np.isfinite(limit):
+            program.require(direction * export - program.concede(Goal.LIMIT, horizon.hours) <= abs(limit))
+    if site.tariff:
+        site.tariff.formulate(program, guess.grid, slice(free, None), supplied, guess.export_kw(site))
+    if site.reserves:
+        for direction, owed in site.reserves.contracted_kw(horizon).items():
+            keep_reserve(
+                program, parts.values(), direction, owed, program.concede(Goal.RESERVE, horizon.hours)
+            )
+    model = SiteModel(program, guess, free, parts)
+    return FreshSite(model, {name: part.power for name, part in parts.items()}, export)
+
+
+def formulate_unit(program: Program, site: Site) -> tuple[SiteModel, list[Expression]]:
+    """Add the site with no baseline and no past. Also return its export in every slot."""
+    fresh = formulate_afresh(program, site, Plan.first_guess(site), free=0)
+    return fresh.model, fresh.export.as_variables()
+
+
+def _export(site: Site, parts: dict[str, Formulation]) -> Vector:
+    first, *others = (device.export_sign * parts[device.name].power for device in site.devices)
+    return sum(others, first)

@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from tertia_agent.devices.base import TOLERANCE, Horizon, first_slot, slot_label
+from tertia_agent.devices.base import DOWN, UP, Horizon
+from tertia_agent.limits import TOLERANCE, first_slot, slot_label
+from tertia_agent.profiles import per_slot
+from tertia_agent.reserves import held_kw, reserve_faults
 from tertia_agent.site import Site
 from tertia_shared.arrays import Floats
+from tertia_shared.errors import InputError
 from tertia_shared.grid import TimeGrid
 from tertia_shared.questions import Window
 from tertia_shared.schema import Schema
@@ -17,10 +21,26 @@ class Plan(Schema):
 
     @classmethod
     def baseline(cls, site: Site) -> "Plan":
-        return cls(grid=site.grid, devices={device.name: device.baseline_kw for device in site.devices})
+        if not site.has_baseline:
+            raise ValueError(f"site {site.id!r} has no baseline yet: pass it through planning.with_baseline")
+        return cls.first_guess(site)
+
+    @classmethod
+    def first_guess(cls, site: Site) -> "Plan":
+        """The baselines that the site has, and for its other devices a start that may break limits."""
+        grid, devices = site.baseline_grid, {}
+        for device in site.devices:
+            try:
+                devices[device.name] = device.baseline_kw or device.first_guess(grid).tolist()
+            except ValueError as error:
+                raise InputError(f"site {site.id!r}: device {device.name!r}: {error}") from None
+        return cls(grid=grid, devices=devices)
 
     def power_kw(self, name: str) -> Floats:
         return np.array(self.devices[name])
+
+    def powers_kw(self) -> dict[str, Floats]:
+        return {name: self.power_kw(name) for name in self.devices}
 
     def export_kw(self, site: Site) -> Floats:
         """What the site's meter shows."""
@@ -37,6 +57,19 @@ class Plan(Schema):
         return Plan(grid=grid, devices={name: self.power_kw(name)[parents].tolist() for name in self.devices})
 
 
+def baseline_export_kw(site: Site, grid: TimeGrid) -> Floats:
+    """What the meter would show without any commitment, on the site's grid or one with splits."""
+    if site.planning and site.planning.uncommitted_kw is not None:
+        return per_slot(site.planning.uncommitted_kw, grid)
+    return Plan.baseline(site).on(grid).export_kw(site)
+
+
+def reserves_kw(site: Site, plan: Plan, free: int = 0) -> tuple[Floats, Floats]:
+    """The up and the down reserve that the plan leaves in each slot from `free` on, as seen from there."""
+    horizon, powers = Horizon(plan.grid, free), plan.powers_kw()
+    return held_kw(site.devices, horizon, powers, UP), held_kw(site.devices, horizon, powers, DOWN)
+
+
 def plan_faults(site: Site, plan: Plan) -> list[str]:
     """Every limit of the site that the plan breaks. The texts are private to the site."""
     if set(plan.devices) != {device.name for device in site.devices}:
@@ -45,35 +78,60 @@ def plan_faults(site: Site, plan: Plan) -> list[str]:
         len(power) != plan.grid.slots for power in plan.devices.values()
     ):
         return ["the plan is for other slots"]
-    baseline = Plan.baseline(site).on(plan.grid)
-    return [
+    powers, usual = plan.powers_kw(), Plan.first_guess(site).on(plan.grid)
+    faults = [
         f"device {device.name!r}: {fault}"
         for device in site.devices
-        for fault in device.faults(plan.grid, plan.power_kw(device.name), baseline.power_kw(device.name))
+        for fault in device.faults(plan.grid, powers[device.name], usual.power_kw(device.name))
+    ]
+    faults += site.meter_faults(plan.grid, powers)
+    return faults if site.has_baseline else list(dict.fromkeys(faults + plan_shortfalls(site, plan)))
+
+
+def plan_shortfalls(site: Site, plan: Plan) -> list[str]:
+    """Every target of the site's devices that the plan misses."""
+    return [
+        f"device {device.name!r}: {shortfall}"
+        for device in site.devices
+        for shortfall in device.shortfalls(plan.grid, plan.power_kw(device.name))
     ]
 
 
 def change_faults(site: Site, before: Plan, after: Plan, window: Window) -> list[str]:
-    """Every way in which `after` rewrites the past, or leads or rebounds outside the window."""
+    """Every way in which `after` rewrites the past, leads or rebounds, or uses up reserves."""
     grid, before = after.grid, before.on(after.grid)
-    past = grid.slot_from(window.free_from)
+    past, inside = grid.slot_from(window.free_from), grid.between(window.start, window.end)
     faults = [
         f"device {name!r}: it changes {slot_label(grid, slot)}, which is past"
         for name in after.devices
         for slot in first_slot(np.abs(after.power_kw(name) - before.power_kw(name))[:past] > TOLERANCE)
     ]
     moved = np.abs(after.export_kw(site) - before.export_kw(site)) > TOLERANCE
-    moved[grid.between(window.start, window.end)] = False
-    return faults + [
+    moved[inside] = False
+    faults += [
         f"the export changes in {slot_label(grid, slot)}, outside the window" for slot in first_slot(moved)
     ]
+    if site.reserves:
+        horizon = Horizon(grid, past)
+        owed = site.reserves.owed_kw(site.devices, horizon, before.powers_kw(), inside)
+        faults += reserve_faults(site.devices, horizon, after.powers_kw(), owed)
+    return faults
 
 
 def plan_cost_eur(site: Site, before: Plan, after: Plan, window: Window) -> float:
     """The site's own cost of `after`, from the first free slot to the end, before any payment."""
+    return _cost_eur(site, before, after, Horizon(after.grid, after.grid.slot_from(window.free_from)))
+
+
+def unit_cost_eur(site: Site, plan: Plan) -> float:
+    """The cost of a plan that was made afresh, over all of its slots."""
+    return _cost_eur(site, Plan.first_guess(site), plan, Horizon(plan.grid, 0, afresh=True))
+
+
+def _cost_eur(site: Site, before: Plan, after: Plan, horizon: Horizon) -> float:
     before = before.on(after.grid)
-    horizon = Horizon(after.grid, after.grid.slot_from(window.free_from))
-    return sum(
+    bill = site.tariff.bill_eur(after.grid, after.export_kw(site))[horizon.free :].sum() if site.tariff else 0
+    return float(bill) + sum(
         device.cost_eur(horizon, after.power_kw(device.name), before.power_kw(device.name))
         for device in site.devices
     )

@@ -1,14 +1,35 @@
 """A site's file, which in a running system only that site's agent opens."""
 
+import logging
 from pathlib import Path
 
+from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
 from tertia_shared import documents
+from tertia_shared.errors import InputError
+from tertia_shared.grid import TimeGrid
+
+log = logging.getLogger(__name__)
 
 
-def load_site(path: Path) -> Site:
-    """A site with no `id` is named after its file. Raises `InputError`, with the file, field and cause."""
+def read_site(path: Path, grid: TimeGrid | None = None) -> Site:
+    """The site as written, on its own slots or on `grid`. One with no `id` is named after its file.
+
+    Raises `InputError`, with the file, field and cause.
+    """
     fields = documents.read(path)
     if isinstance(fields, dict):
         fields.setdefault("id", path.stem)
-    return documents.validate(Site, fields, str(path), {"folder": path.parent})
+    return documents.validate(Site, fields, str(path), {"folder": path.parent, "grid": grid})
+
+
+def load_site(path: Path, grid: TimeGrid | None = None) -> Site:
+    """As `read_site`, with the baselines that the file leaves out planned."""
+    site = read_site(path, grid)
+    try:
+        site = with_baseline(site)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for note in site.notes():
+        log.warning("%s: %s", path, note)
+    return site

@@ -1,25 +1,26 @@
 """What every device is: a description, a part of the site's MILP, and an arithmetic check."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.milp.program import Expression, Program
-from tertia_shared.arrays import Bools, Floats
+from tertia_agent.limits import TOLERANCE
+from tertia_agent.milp.program import Program
+from tertia_agent.milp.vector import Vector
+from tertia_agent.profiles import Number, Profiled
+from tertia_agent.recurrence import Recurrence
+from tertia_shared.arrays import Floats
 from tertia_shared.grid import MAX_SLOTS, TimeGrid
-from tertia_shared.schema import Name, Schema
+from tertia_shared.schema import Name
 
-TOLERANCE = 1e-3
-"""By how many kW or kWh a schedule may miss a limit, since files hold rounded numbers."""
+__all__ = ["DOWN", "TOLERANCE", "UP", "Device", "Formulation", "Horizon"]
 
-Amount = Annotated[float, Field(ge=0, le=1e7)]
-Size = Annotated[float, Field(gt=0, le=1e7)]
-Rate = Annotated[float, Field(ge=0, le=1e6)]
-Series = Annotated[list[Annotated[float, Field(ge=-1e7, le=1e7)]], Field(min_length=1, max_length=MAX_SLOTS)]
+UP, DOWN = 1, -1
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Horizon:
 
     grid: TimeGrid
     free: int
+    afresh: bool = False
+    """The free slots have no plan yet, only a guess that may break limits."""
 
     @property
     def slots(self) -> int:
@@ -37,8 +40,26 @@ class Horizon:
     def hours(self) -> Floats:
         return self.grid.hours[self.free :]
 
+    def at_least(self, limit: Floats | float, planned: Floats) -> Floats:
+        """A lower limit, widened where the plan sits a rounding error beyond it."""
+        return np.full(len(planned), limit) if self.afresh else np.minimum(limit, planned)
 
-class Device(Schema, ABC):
+    def at_most(self, limit: Floats | float, planned: Floats) -> Floats:
+        """An upper limit, widened where the plan sits a rounding error beyond it."""
+        return np.full(len(planned), limit) if self.afresh else np.maximum(limit, planned)
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """A device in a program."""
+
+    power: Vector
+    """In each free slot."""
+    reserve: Callable[[int], Vector] | None = None
+    """Adds what it takes to count the device's reserve, `UP` or `DOWN`, and returns that."""
+
+
+class Device(Profiled, ABC):
     """In each method, `power` and `planned` cover the whole grid, signed as `baseline_kw` is."""
 
     export_sign: ClassVar[int]
@@ -46,34 +67,39 @@ class Device(Schema, ABC):
 
     name: Name
     """Unique in its site. It defaults to the type."""
-    baseline_kw: Series
-    """The planned power in every slot."""
+    baseline_kw: list[Number] = Field(default_factory=list, max_length=MAX_SLOTS)
+    """The planned power in every slot. Without it, the site plans the device itself."""
+    recurrence: SkipJsonSchema[Recurrence | None] = None
+    """Set once the site runs on other slots than those of its file."""
 
     @abstractmethod
-    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> list[Expression]:
-        """Add the constraints and costs, and return the power in each free slot.
-
-        `planned` must remain a solution, even where it sits a rounding error beyond a limit.
-        """
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        """Add the constraints and costs. Unless the horizon is afresh, `planned` must remain a solution."""
 
     @abstractmethod
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
-        """Name each limit that `power` breaks, and where."""
+        """Name each limit that `power` breaks, and where. It may miss a target by as much as `planned`."""
 
     @abstractmethod
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         """What `formulate` charges for `power`, by arithmetic."""
 
+    def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
+        """Name each target that `power` misses. Unlike a limit, a target may be out of reach."""
+        return iter(())
 
-def first_slot(where: Bools) -> list[int]:
-    """The first slot in which something holds, as a list that is empty if there is none."""
-    return [int(where.argmax())] if where.any() else []
+    def roundings(self, grid: TimeGrid) -> Iterator[str]:
+        """Name each field that does not fit whole slots, and what counts instead."""
+        return iter(())
 
+    def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
+        """What `Formulation.reserve` can reach in each free slot, by arithmetic."""
+        return np.zeros(horizon.slots)
 
-def slot_label(grid: TimeGrid, slot: int) -> str:
-    return f"slot {slot} ({grid.edges[slot]:%Y-%m-%d %H:%M} UTC)"
+    def first_guess(self, grid: TimeGrid) -> Floats:
+        """What stands for `planned` where there is no baseline."""
+        return np.zeros(grid.slots)
 
-
-def outside(values: Floats, lower: Floats | float, upper: Floats | float) -> Bools:
-    beyond: Bools = np.maximum(lower - values, values - upper) > TOLERANCE
-    return beyond
+    def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
+        """The fields that change if the plan is to begin at this slot."""
+        return {}

@@ -1,37 +1,41 @@
-"""A battery that charges or discharges, never both: La Bella 2021, (7) to (11)."""
+"""A battery that charges or discharges, never both: La Bella 2021, (7) to (11), and optional parts."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from datetime import datetime
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, model_validator
+from pydantic import Field, model_validator
 
-from tertia_agent.devices.base import (
+from tertia_agent.devices.base import UP, Formulation, Horizon
+from tertia_agent.devices.parts.ageing import Ageing, Wear
+from tertia_agent.devices.parts.band import Edge
+from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
+from tertia_agent.devices.parts.square import DeviationCost
+from tertia_agent.devices.parts.store import EnergyStore
+from tertia_agent.limits import (
     TOLERANCE,
     Amount,
-    Device,
-    Horizon,
+    Efficiency,
     Rate,
+    Segments,
     Size,
     first_slot,
     outside,
     slot_label,
 )
-from tertia_agent.milp.program import Expression, Program
+from tertia_agent.milp.program import Goal, Program
+from tertia_agent.milp.vector import Vector
 from tertia_shared.arrays import Floats
 from tertia_shared.grid import TimeGrid
 
-
-def _a_fraction(efficiency: float) -> float:
-    if not 0.01 <= efficiency <= 1:
-        raise ValueError("should be a fraction from 0.01 to 1: write 0.95 for 95%")
-    return efficiency
+LONGEST_RESERVE_HOURS = 24.0
+FULLEST_READING = 1.25
+"""A measurement above this many times `max_kwh` is taken for a percentage or another unit."""
 
 
-Efficiency = Annotated[float, AfterValidator(_a_fraction)]
-
-
-class Battery(Device):
+class Battery(EnergyStore):
     """`baseline_kw` is discharge; charging is negative."""
 
     export_sign = 1
@@ -39,87 +43,208 @@ class Battery(Device):
     type: Literal["battery"] = "battery"
     min_kwh: Amount = 0.0
     max_kwh: Size
-    initial_kwh: Amount
-    """The stored energy at the site's start."""
+    initial_kwh: Amount = Field(default_factory=float)
+    """The stored energy at the site's start. With no baseline, it defaults to the least at the end."""
     min_final_kwh: Amount = 0.0
     """The least stored energy at the end of the plan."""
     max_charge_kw: Amount
     max_discharge_kw: Amount
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
+    inverter_curve: InverterCurve = Field(default_factory=list)
+    """An efficiency that depends on the power, on top of the two constant ones."""
+    standing_loss_kw: Amount = 0.0
+    """Lost from the stored energy at all times."""
+    taper_minutes: Amount = 0.0
+    """Near full and empty, the power is at most what would use up the remaining margin in this time."""
     swing_cost_eur_per_kw: Rate = 0.0
     """Paid for each change of power from one slot to the next."""
+    swing_cost_eur_per_kw2: Rate = 0.0
+    """Paid for the square of each such change."""
+    final_cost_eur_per_kwh2: Rate = 0.0
+    """Paid for the square of the distance from `final_kwh` at the end of the plan."""
+    final_kwh: Amount | None = None
+    """It defaults to what the plan ends with."""
+    quadratic_segments: Segments = 10
+    """The number of chords that stand for a square."""
+    throughput_cost_eur_per_kwh: Rate = 0.0
+    """Paid for energy in and for energy out."""
+    ageing: Ageing | None = None
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
-        for field in ("min_kwh", "initial_kwh", "min_final_kwh"):
-            if getattr(self, field) > self.max_kwh + TOLERANCE:
+        if "initial_kwh" not in self.model_fields_set:
+            if self.baseline_kw:
+                raise ValueError("initial_kwh is missing, which baseline_kw starts from")
+            vars(self)["initial_kwh"] = max(self.min_kwh, self.min_final_kwh)
+            self.model_fields_set.add("initial_kwh")
+        for field in ("min_kwh", "min_final_kwh", "initial_kwh", "final_kwh"):
+            if (getattr(self, field) or 0) > self.max_kwh + TOLERANCE:
                 raise ValueError(f"{field} ({getattr(self, field):g}) is above max_kwh ({self.max_kwh:g})")
         return self
 
+    def _band(self) -> tuple[Edge, Edge]:
+        hours = self.taper_minutes / 60
+        return Edge("min_kwh", self.min_kwh, 1, hours), Edge("max_kwh", self.max_kwh, -1, hours)
+
+    def _conversions(self) -> tuple[Conversion, Conversion]:
+        curve = self.inverter_curve
+        return Conversion(curve, False, self.max_discharge_kw), Conversion(curve, True, self.max_charge_kw)
+
+    def _wear(self, ageing: Ageing) -> Wear:
+        return Wear(ageing, self.max_kwh, self.initial_kwh)
+
+    def _swing_cost(self) -> DeviationCost:
+        rates = self.swing_cost_eur_per_kw, self.swing_cost_eur_per_kw2
+        return DeviationCost(*rates, self.max_charge_kw + self.max_discharge_kw, self.quadratic_segments)
+
+    def _final_cost(self) -> DeviationCost:
+        return DeviationCost(0.0, self.final_cost_eur_per_kwh2, self.max_kwh, self.quadratic_segments)
+
+    def _drawn_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
+        """What each slot takes out of the cells."""
+        if self.inverter_curve:
+            out, into = self._conversions()
+            power = out(power) - into(-power)
+        return grid.hours * np.where(
+            power > 0, power / self.discharge_efficiency, power * self.charge_efficiency
+        )
+
+    def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
+        return -self._drawn_kwh(grid, power) - self.standing_loss_kw * grid.hours
+
+    def known_levels(self, grid: TimeGrid) -> dict[int, float]:
+        return {0: self.initial_kwh} | super().known_levels(grid)
+
     def stored_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
         """The stored energy at every edge of the grid."""
-        drawn = np.where(power > 0, power / self.discharge_efficiency, power * self.charge_efficiency)
-        return self.initial_kwh - np.concatenate([[0.0], np.cumsum(grid.hours * drawn)])
+        starts, ends = self.levels_kwh(grid, power)
+        return np.append(starts, ends[-1])
 
-    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> list[Expression]:
-        ahead = planned[horizon.free :]
-        discharge = program.variables(horizon.slots, upper=np.maximum(self.max_discharge_kw, ahead))
-        charge = program.variables(horizon.slots, upper=np.maximum(self.max_charge_kw, -ahead))
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        """stored[t + 1] = stored[t] + hours · (η_c · charge − discharge / η_d − standing loss)."""
+        starts, ends = self.levels_kwh(horizon.grid, planned)
+        now, expected, ahead = float(starts[horizon.free]), ends[horizon.free :], planned[horizon.free :]
+        (bottom, top), slots, hours = self._band(), horizon.slots, horizon.hours
+
+        most_out = bottom.most_outward_kw(horizon, self.max_discharge_kw, expected, ahead)
+        most_in = top.most_outward_kw(horizon, self.max_charge_kw, expected, -ahead)
+        discharge, charge = program.vector(slots, upper=most_out), program.vector(slots, upper=most_in)
         program.either(discharge, charge, ahead >= 0)
-        self._track_energy(program, horizon, planned, discharge, charge)
-        power = [out - into for out, into in zip(discharge, charge, strict=True)]
-        self._pay_swings(program, [*planned[: horizon.free][-1:].tolist(), *power])
-        return power
+        taken, added = hours / self.discharge_efficiency, hours * self.charge_efficiency
+        if self.inverter_curve:
+            out, into = self._conversions()
+            from_cells = taken * out.formulate(program, discharge, most_out, ahead)
+            to_cells = added * into.formulate(program, charge, most_in, -ahead)
+        else:
+            from_cells, to_cells = taken * discharge, added * charge
 
-    def _track_energy(
+        least, most = bottom.bounds_kwh(horizon, now, expected), top.bounds_kwh(horizon, now, expected)
+        lower = least.copy()
+        if not horizon.afresh:
+            lower[-1] = max(least[-1], min(self.min_final_kwh, expected[-1]))
+        stored = program.vector(slots, lower, most)
+        levels = stored.after([now])
+        program.require(to_cells - from_cells - self.standing_loss_kw * hours == levels.steps())
+        if horizon.afresh and self.min_final_kwh > self.min_kwh:
+            program.require(stored[-1:] + program.concede(Goal.TARGET, np.ones(1)) >= self.min_final_kwh)
+        for edge, outward in ((bottom, discharge), (top, charge)):
+            slack = edge.margin_kwh(expected) - edge.taper_hours * (edge.inward * ahead).clip(0)
+            edge.formulate(program, horizon, now, stored, outward, slack)
+
+        power = discharge - charge
+        self._swing_cost().formulate(program, power.after(planned[: horizon.free][-1:]).steps())
+        self._final_cost().formulate(program, stored[-1:] - self._final_kwh(ends))
+        if self.throughput_cost_eur_per_kwh:
+            program.pay(self.throughput_cost_eur_per_kwh * hours, discharge + charge)
+        if horizon.afresh:
+            program.break_ties(hours * (discharge + charge))
+        if self.ageing:
+            wear, past = self._wear(self.ageing), self._drawn_kwh(horizon.grid, planned)[: horizon.free]
+            wear.formulate_cycles(program, past, from_cells, to_cells)
+            idle, per_kwh = wear.calendar_rates(hours)
+            program.pay(1.0, idle + per_kwh / 2 * (levels[1:] + levels[:-1]))
+        margins = {bottom.inward: stored - least, top.inward: most - stored}
+        rooms = {bottom.inward: most_out - power, top.inward: most_in + power}
+        return Formulation(power, partial(self._formulate_reserve, program, horizon, now, margins, rooms))
+
+    def _final_kwh(self, planned_ends: Floats) -> float:
+        return float(planned_ends[-1]) if self.final_kwh is None else self.final_kwh
+
+    def _lasting_kw_per_kwh(self, horizon: Horizon, now: float, direction: int) -> float:
+        """The power that a kWh of margin can give until the plan ends. None from outside the band."""
+        if self._band()[direction != UP].is_passed(now):
+            return 0.0
+        at_the_site = self.discharge_efficiency if direction == UP else 1 / self.charge_efficiency
+        return at_the_site / min(float(horizon.hours.sum()), LONGEST_RESERVE_HOURS)
+
+    def _formulate_reserve(
         self,
         program: Program,
         horizon: Horizon,
-        planned: Floats,
-        discharge: list[Expression],
-        charge: list[Expression],
-    ) -> None:
-        """stored[t + 1] = stored[t] + hours · (η_c · charge − discharge / η_d)."""
-        now, *expected = self.stored_kwh(horizon.grid, planned)[horizon.free :].tolist()
-        least = np.full(horizon.slots, self.min_kwh)
-        least[-1] = max(self.min_kwh, self.min_final_kwh)
-        stored = [
-            now,
-            *program.variables(
-                horizon.slots, np.minimum(least, expected), np.maximum(self.max_kwh, expected)
-            ),
-        ]
-        for slot, hours in enumerate(horizon.hours.tolist()):
-            gain = (
-                hours * self.charge_efficiency * charge[slot]
-                - hours / self.discharge_efficiency * discharge[slot]
-            )
-            program.require(gain + stored[slot] == stored[slot + 1])
+        now: float,
+        margins: dict[int, Vector],
+        rooms: dict[int, Vector],
+        direction: int,
+    ) -> Vector:
+        """La Bella 2020, (2d): at most the unused power, and what the least margin of energy sustains."""
+        reserve, least_margin = program.vector(horizon.slots), program.vector(1).tiled(horizon.slots)
+        program.require(
+            least_margin <= margins[direction],
+            reserve <= rooms[direction],
+            reserve <= self._lasting_kw_per_kwh(horizon, now, direction) * least_margin,
+        )
+        return reserve
 
-    def _pay_swings(self, program: Program, power: list[Expression]) -> None:
-        """power[t + 1] − power[t] = rise − fall, and both are paid for."""
-        if self.swing_cost_eur_per_kw == 0:
-            return
-        rises, falls = program.variables(len(power) - 1), program.variables(len(power) - 1)
-        for slot, (rise, fall) in enumerate(zip(rises, falls, strict=True)):
-            program.require(power[slot + 1] - power[slot] == rise - fall)
-        program.pay(self.swing_cost_eur_per_kw, rises + falls)
+    def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
+        starts, ends = self.levels_kwh(horizon.grid, power)
+        margin = self._band()[direction != UP].margin_kwh(ends[horizon.free :]).min()
+        lasting = self._lasting_kw_per_kwh(horizon, starts[horizon.free], direction) * margin
+        most = self.max_discharge_kw if direction == UP else self.max_charge_kw
+        reserve: Floats = np.minimum(most - direction * power[horizon.free :], lasting).clip(0)
+        return reserve
 
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         for slot in first_slot(outside(power, -self.max_charge_kw, self.max_discharge_kw)):
             limit = "max_discharge_kw" if power[slot] > 0 else "max_charge_kw"
             yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({getattr(self, limit):g})"
-        stored = self.stored_kwh(grid, power)[1:]
-        losses = f"at efficiencies of {self.charge_efficiency:g} and {self.discharge_efficiency:g}"
-        for slot in first_slot(outside(stored, self.min_kwh, self.max_kwh)):
-            side, limit = ("above", "max_kwh") if stored[slot] > self.max_kwh else ("below", "min_kwh")
-            yield (
-                f"it holds {stored[slot]:g} kWh after {slot_label(grid, slot)}, {losses}, "
-                f"{side} {limit} ({getattr(self, limit):g})"
-            )
-        if self.min_final_kwh > 0 and stored[-1] < self.min_final_kwh - TOLERANCE:
-            yield f"it ends with {stored[-1]:g} kWh, {losses}, below min_final_kwh ({self.min_final_kwh:g})"
+        ends = self.levels_kwh(grid, power)[1]
+        for edge in self._band():
+            yield from edge.faults(grid, ends, edge.inward * power, self.known_levels(grid), self._losses())
+        if ends[-1] < self.min_final_kwh and ends[-1] < self.levels_kwh(grid, planned)[1][-1] - TOLERANCE:
+            yield from self.shortfalls(grid, power)
+
+    def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
+        if (
+            self.min_final_kwh
+            and (final := self.stored_kwh(grid, power)[-1]) < self.min_final_kwh - TOLERANCE
+        ):
+            yield f"it ends with {final:g} kWh, {self._losses()}, below min_final_kwh ({self.min_final_kwh:g})"
+
+    def _losses(self) -> str:
+        standing = f" with standing_loss_kw ({self.standing_loss_kw:g})" if self.standing_loss_kw else ""
+        return f"at efficiencies of {self.charge_efficiency:g} and {self.discharge_efficiency:g}{standing}"
 
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
-        return self.swing_cost_eur_per_kw * float(np.abs(np.diff(power[max(horizon.free - 1, 0) :])).sum())
+        grid, free = horizon.grid, horizon.free
+        starts, ends = self.levels_kwh(grid, power)
+        cost = self._swing_cost()(np.diff(power[max(free - 1, 0) :]))
+        cost += self._final_cost()(ends[-1:] - self._final_kwh(self.levels_kwh(grid, planned)[1]))
+        cost += self.throughput_cost_eur_per_kwh * float(horizon.hours @ np.abs(power[free:]))
+        if self.ageing:
+            wear = self._wear(self.ageing)
+            idle, per_kwh = wear.calendar_rates(horizon.hours)
+            cost += wear.cycle_cost_eur(self._drawn_kwh(grid, power), free)
+            cost += float((idle + per_kwh / 2 * (starts + ends)[free:]).sum())
+        return cost
+
+    def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
+        if not 0 <= kwh <= FULLEST_READING * self.max_kwh:
+            raise ValueError(f"{kwh:g} cannot be the kWh in a battery whose max_kwh is {self.max_kwh:g}")
+        return super().measured(grid, power, time, kwh, slot)
+
+    def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
+        state = super().state_at(grid, power, slot)
+        if self.ageing:
+            state["ageing"] = self._wear(self.ageing).carried(self._drawn_kwh(grid, power)[:slot])
+        return state

@@ -1,32 +1,34 @@
-"""A controllable generator with minimum up and down times: La Bella 2021, (3) to (6)."""
+"""A controllable generator with minimum up and down times: La Bella 2021, (3) to (6), and optional parts."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from tertia_agent.devices.base import (
-    TOLERANCE,
-    Amount,
-    Device,
-    Horizon,
-    Size,
-    first_slot,
-    outside,
-    slot_label,
-)
-from tertia_agent.milp.program import Expression, Program, total
-from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_agent.devices.base import UP, Device, Formulation, Horizon
+from tertia_agent.devices.parts.runs import Runs
+from tertia_agent.limits import TOLERANCE, Amount, Rate, Segments, Size, first_slot, outside, slot_label
+from tertia_agent.milp.program import Program
+from tertia_agent.milp.vector import Vector
+from tertia_shared.arrays import Bools, Floats
 from tertia_shared.grid import TimeGrid
+from tertia_shared.schema import Schema
 
 LEAST_RUNNING_KW = 10 * TOLERANCE
 """A schedule shows that a generator is on only by its power."""
 
 
+class CostStep(Schema):
+    above_kw: Amount
+    eur_per_kwh: float = Field(ge=-1e6, le=1e6)
+    """What the power above `above_kw` costs, up to the next step."""
+
+
 class Generator(Device):
-    """`baseline_kw` is production. The state in the first slot has lasted long enough to change."""
+    """`baseline_kw` is production."""
 
     export_sign = 1
 
@@ -34,86 +36,172 @@ class Generator(Device):
     min_kw: Amount = 0.0
     """The least power while it runs."""
     max_kw: Size
+    must_run: bool = False
+    """It never stops."""
     min_up_minutes: Amount = 0.0
     """Once started, it runs this long, rounded up to whole slots."""
     min_down_minutes: Amount = 0.0
     """Once stopped, it rests this long, rounded up to whole slots."""
+    ramp_kw_per_hour: Amount | None = None
+    """How fast its power can change. It can always start to `min_kw`, and stop from there."""
+    initial_kw: Amount | None = None
+    """Its power before the first slot. Without it, the first slot is free of ramps and start costs."""
+    initial_minutes: Size | None = None
+    """How long it had been on, or off, by then. Without it, long enough to change."""
     cost_eur_per_kwh: float = Field(default=0.0, ge=-1e6, le=1e6)
+    cost_steps: list[CostStep] = Field(default_factory=list, max_length=100)
+    """Rising costs that replace `cost_eur_per_kwh` at higher power."""
+    quadratic_cost_eur_per_kw2_h: Rate = 0.0
+    """Paid per hour for the square of its power."""
+    quadratic_segments: Segments = 10
+    """The number of equal chords that stand for the square."""
+    running_cost_eur_per_hour: Rate = 0.0
+    start_cost_eur: Rate = 0.0
+    stop_cost_eur: Rate = 0.0
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
-        if self.min_kw > self.max_kw:
-            raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
+        for field in ("min_kw", "initial_kw"):
+            if (getattr(self, field) or 0) > self.max_kw + (TOLERANCE if field == "initial_kw" else 0):
+                raise ValueError(f"{field} ({getattr(self, field):g}) is above max_kw ({self.max_kw:g})")
+        if self.initial_minutes is not None and self.initial_kw is None:
+            raise ValueError("initial_minutes needs initial_kw, which says whether it was on")
+        steps = [(-1.0, self.cost_eur_per_kwh), *((s.above_kw, s.eur_per_kwh) for s in self.cost_steps)]
+        if any(one[0] >= other[0] or one[1] > other[1] for one, other in pairwise(steps)):
+            raise ValueError("cost_steps should rise in above_kw, and in eur_per_kwh from cost_eur_per_kwh")
         return self
 
-    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> list[Expression]:
-        """min · on ≤ power ≤ max · on."""
-        ahead = planned[horizon.free :]
-        if self.min_kw == self.min_up_minutes == self.min_down_minutes == 0:
-            power = program.variables(horizon.slots, np.minimum(ahead, 0), np.maximum(ahead, self.max_kw))
-        else:
-            on = program.integers(ahead > TOLERANCE)
-            self._keep_minimum_times(program, horizon, planned[: horizon.free] > TOLERANCE, on)
-            power = [self._output(program, *slot) for slot in zip(on, ahead.tolist(), strict=True)]
+    @property
+    def _switched(self) -> bool:
+        """Whether being on means more than having some power."""
+        limits = self.min_kw, self.min_up_minutes, self.min_down_minutes
+        costs = self.running_cost_eur_per_hour, self.start_cost_eur, self.stop_cost_eur
+        return any(limits + costs) and not self.must_run
+
+    @property
+    def _least_kw(self) -> float:
+        return min(max(self.min_kw, LEAST_RUNNING_KW), self.max_kw) if self._switched else self.min_kw
+
+    def _on(self, power: Floats) -> Bools:
+        return power > (TOLERANCE if self._switched else -np.inf)
+
+    def _runs(self, grid: TimeGrid) -> Runs:
+        was_on = None if self.initial_kw is None else self.initial_kw > TOLERANCE
+        return Runs(grid, self.min_up_minutes, self.min_down_minutes, was_on, self.initial_minutes)
+
+    def _surcharge(self) -> tuple[Floats, Floats]:
+        """Powers from the least to the most, and what an hour at each costs beyond `cost_eur_per_kwh`."""
+        chords = self.quadratic_segments if self.quadratic_cost_eur_per_kw2_h else 1
+        knots = np.linspace(self._least_kw, self.max_kw, chords + 1)
+        knots = np.union1d(knots, np.clip([step.above_kw for step in self.cost_steps], knots[0], knots[-1]))
+        eur, rate = self.running_cost_eur_per_hour + self.quadratic_cost_eur_per_kw2_h * knots**2, 0.0
+        for step in self.cost_steps:
+            extra = step.eur_per_kwh - self.cost_eur_per_kwh
+            eur, rate = eur + (extra - rate) * (knots - step.above_kw).clip(0), extra
+        return knots, eur
+
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        """power = least · on + segments, each at most its width · on."""
+        ahead = np.zeros(horizon.slots) if horizon.afresh else planned[horizon.free :]
+        running, most = self._on(ahead), horizon.at_most(self.max_kw, ahead)
+        least = np.where(running, horizon.at_least(self._least_kw, ahead), self._least_kw)
+        on = Vector.constant(np.ones(horizon.slots))
+        if self._switched:
+            on, past = Vector.of(program.integers(running)), self._on(planned[: horizon.free])
+            self._runs(horizon.grid).formulate(program, past, on, self.start_cost_eur, self.stop_cost_eur)
+        resting = np.where(running, 0.0, ahead)
+        above_least = self._formulate_segments(program, horizon, on, most - least)
+        power = (least - resting) * on + resting + above_least
         program.pay(self.cost_eur_per_kwh * horizon.hours, power)
-        return power
+        if self.ramp_kw_per_hour is not None:
+            self._keep_ramps(program, horizon, planned, on, power)
+        return Formulation(power, lambda way: most * on - power if way == UP else above_least)
 
-    def _output(self, program: Program, on: Expression, planned: float) -> Expression:
-        least, most = min(max(self.min_kw, LEAST_RUNNING_KW), self.max_kw), max(self.max_kw, planned)
-        if planned > TOLERANCE:
-            output = min(least, planned) * on
-            room = most - min(least, planned)
-        else:
-            output = (least - planned) * on + planned
-            room = most - least
-        if room > 0:
-            (above_least,) = program.variables(1, upper=room)
-            program.require(above_least <= room * on)
-            output += above_least
-        return output
+    def _formulate_segments(self, program: Program, horizon: Horizon, on: Vector, room: Floats) -> Vector:
+        widths, slopes = room[None], np.zeros(1)
+        if self.cost_steps or self.quadratic_cost_eur_per_kw2_h or self.running_cost_eur_per_hour:
+            knots, eur = self._surcharge()
+            program.pay(eur[0] * horizon.hours, on)
+            if len(knots) > 1:
+                widths = np.repeat(np.diff(knots)[:, None], horizon.slots, axis=1)
+                widths[-1] += room - (knots[-1] - knots[0])
+                slopes = np.diff(eur) / np.diff(knots)
+        if not widths.any():
+            return Vector.constant(np.zeros(horizon.slots))
+        segments = program.vector(widths.size, upper=widths.ravel())
+        if self._switched:
+            program.require(segments <= widths.ravel() * on.tiled(len(widths)))
+        if slopes.any():
+            program.pay(np.outer(slopes, horizon.hours).ravel(), segments)
+        return segments.folded(horizon.slots)
 
-    def _keep_minimum_times(
-        self, program: Program, horizon: Horizon, past: Bools, on: list[Expression]
+    def _ramps_kw(self, grid: TimeGrid) -> tuple[float, float]:
+        """The largest step from one slot to the next while it runs, and when it starts or stops."""
+        step = (self.ramp_kw_per_hour or 0.0) * grid.slot_minutes / 60
+        return step, max(step, self._least_kw)
+
+    def _led_in(self, power: Floats) -> Floats:
+        return power if self.initial_kw is None else np.append(self.initial_kw, power)
+
+    def _keep_ramps(
+        self, program: Program, horizon: Horizon, planned: Floats, on: Vector, power: Vector
     ) -> None:
-        """A start within the last up time means on; one within the last down time means off before it.
+        """A rise is at most jump · on[t] − (jump − step) · on[t − 1], and a fall likewise, backward."""
+        before = self._led_in(planned[: horizon.free])[-1:]
+        rises, state = power.after(before).steps(), on.after(self._on(before))
+        expected = np.append(before, planned[horizon.free :])
+        step, jump = self._ramps_kw(horizon.grid)
+        rounding = horizon.at_most(0.0, self._ramp_excess_kw(horizon.grid, expected))
+        program.require(
+            rises <= jump * state[1:] - (jump - step) * state[:-1] + rounding,
+            -rises <= jump * state[:-1] - (jump - step) * state[1:] + rounding,
+        )
 
-        These rows describe the convex hull of the allowed runs (Rajan and Takriti, 2005), unlike (6).
-        """
-        up_since = _recent_since(horizon.grid, self.min_up_minutes)
-        down_since = _recent_since(horizon.grid, self.min_down_minutes)
-        slots = np.arange(horizon.grid.slots)
-        if (up_since == slots).all() and (down_since == slots).all():
-            return
-        state = [*past.astype(float).tolist(), *on]
-        past_starts = np.diff(past.astype(float), prepend=past[:1]).clip(0).tolist()
-        starts = [*past_starts, *program.variables(horizon.slots, upper=1.0)]
-        for slot in range(max(horizon.free, 1), horizon.grid.slots):
-            program.require(starts[slot] >= state[slot] - state[slot - 1])
-            program.require(total(starts[up_since[slot] : slot + 1]) <= state[slot])
-            since = max(down_since[slot], 1)
-            program.require(total([state[since - 1], *starts[since : slot + 1]]) <= 1)
+    def _ramp_excess_kw(self, grid: TimeGrid, power: Floats) -> Floats:
+        """By how much each step goes beyond the rows of `_keep_ramps`."""
+        (step, jump), on, rises = self._ramps_kw(grid), self._on(power), np.diff(power)
+        excess: Floats = np.maximum(
+            rises - jump * on[1:] + (jump - step) * on[:-1], -rises - jump * on[:-1] + (jump - step) * on[1:]
+        )
+        return excess
+
+    def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
+        """La Bella 2020, (1b). A generator that is off gives none."""
+        ahead = power[horizon.free :]
+        room = self.max_kw - ahead if direction == UP else ahead - self._least_kw
+        return room.clip(0) * self._on(ahead)
 
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
-        for slot in first_slot((np.abs(power) > TOLERANCE) & outside(power, self.min_kw, self.max_kw)):
+        running = (np.abs(power) > TOLERANCE) | self.must_run
+        for slot in first_slot(running & outside(power, self.min_kw, self.max_kw)):
             yield (
-                f"{power[slot]:g} kW in {slot_label(grid, slot)} is neither 0 nor between "
-                f"min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
+                f"{power[slot]:g} kW in {slot_label(grid, slot)} is {'not' if self.must_run else 'neither 0 nor'} "
+                f"between min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
             )
-        on = power > TOLERANCE
-        for began, ended in pairwise(np.flatnonzero(np.diff(on)) + 1):
-            minutes = (grid.edges[ended] - grid.edges[began]).total_seconds() / 60
-            state, limit = ("on", "min_up_minutes") if on[began] else ("off", "min_down_minutes")
-            if minutes < getattr(self, limit):
+        if self._switched:
+            yield from self._runs(grid).faults(self._on(power))
+        if self.ramp_kw_per_hour is not None:
+            steps = self._led_in(power)
+            for step in first_slot(self._ramp_excess_kw(grid, steps) > 2 * TOLERANCE):
                 yield (
-                    f"it is {state} for {minutes:g} minutes from {slot_label(grid, began)}, "
-                    f"less than {limit} ({getattr(self, limit):g})"
+                    f"it goes from {steps[step]:g} to {steps[step + 1]:g} kW in "
+                    f"{slot_label(grid, step + 1 + len(power) - len(steps))}, "
+                    f"faster than ramp_kw_per_hour ({self.ramp_kw_per_hour:g})"
                 )
 
+    def roundings(self, grid: TimeGrid) -> Iterator[str]:
+        for field in ("min_up_minutes", "min_down_minutes"):
+            if (minutes := getattr(self, field)) % grid.slot_minutes:
+                whole = math.ceil(minutes / grid.slot_minutes) * grid.slot_minutes
+                yield f"{field} ({minutes:g}) is rounded up to whole slots, {whole} minutes"
+
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
-        return self.cost_eur_per_kwh * float(horizon.hours @ power[horizon.free :])
+        ahead = power[horizon.free :]
+        hourly = self.cost_eur_per_kwh * ahead + np.interp(ahead, *self._surcharge()) * self._on(ahead)
+        starts, stops = self._runs(horizon.grid).switchings(self._on(power), horizon.free)
+        switching = self.start_cost_eur * starts + self.stop_cost_eur * stops
+        return float(horizon.hours @ hourly) + (switching if self._switched else 0.0)
 
-
-def _recent_since(grid: TimeGrid, minutes: float) -> Ints:
-    """For each slot, the first one that starts less than `minutes` before it."""
-    starts = np.rint((np.cumsum(grid.hours) - grid.hours) * 3600)
-    return np.minimum(np.searchsorted(starts, starts - 60 * minutes, side="right"), np.arange(grid.slots))
+    def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
+        minutes = self._runs(grid).minutes_in_state(power > TOLERANCE, slot)
+        return {"initial_kw": max(float(power[slot - 1]), 0.0), "initial_minutes": minutes}

@@ -2,17 +2,38 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from enum import Enum
+from functools import lru_cache
+from itertools import chain
+from typing import Any
 
 import highspy
 import numpy as np
 import pulp
 from numpy.typing import ArrayLike
 
+from tertia_agent.milp.vector import Expression, Rows, Vector
 from tertia_shared.arrays import Bools, Floats, Ints
 
-Expression: TypeAlias = Any
-"""A number, a PuLP variable or a linear PuLP expression."""
+__all__ = ["Expression", "Goal", "Program", "Readout", "Switches", "total"]
+
+TIE_EUR_PER_KWH = 1e-4
+_NAMES = pulp.LpProblem("site")
+
+
+class Goal(Enum):
+    """What a best-effort program may give up, and what a kWh of it weighs against the dearest real cost."""
+
+    FOLLOW = 20
+    """Run a device as its file's baseline says."""
+    RECOVER = 100
+    """Bring a store that was measured outside its band back into it."""
+    RESERVE = 1_000
+    COMMITMENT = 10_000
+    TARGET = 100_000
+    """Deliver the energy that the site's owner asked for."""
+    LIMIT = 1_000_000
+    """A plan that gives this up is refused. It only shows which limit is at fault."""
 
 
 @dataclass(frozen=True)
@@ -45,23 +66,32 @@ class Readout:
 
 
 class Program:
-    def __init__(self) -> None:
-        self._problem = pulp.LpProblem("site")
-        self._columns: dict[str, int] = {}
+    """Takes single PuLP expressions, or a `Vector` of them. Only with `best_effort` do goals count."""
+
+    def __init__(self, best_effort: bool = False) -> None:
+        self._best_effort = best_effort
+        self._variables: list[Expression] = []
+        # By id, because PuLP computes a variable's hash and name in Python.
+        self._columns: dict[int, int] = {}
         self._lower: list[float] = []
         self._upper: list[float] = []
         self._constraints: list[Any] = []
         self._costs: list[Expression] = []
+        self._goals: list[Expression] = []
         self._integers: dict[int, float] = {}
-        self._pairs: list[tuple[int, int, int, bool]] = []
+        self._pairs: list[Ints] = []
 
     def variables(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> list[Expression]:
-        first = len(self._columns)
-        names = {f"x{column}": column for column in range(first, first + count)}
-        self._columns |= names
-        self._lower += np.broadcast_to(lower, count).tolist()
-        self._upper += np.broadcast_to(upper, count).tolist()
-        return [self._problem.add_variable(name) for name in names]
+        columns = range(len(self._variables), len(self._variables) + count)
+        variables = list(map(_variable, columns))
+        self._variables += variables
+        self._columns.update(zip(map(id, variables), columns, strict=True))
+        self._lower += np.full(count, lower, dtype=float).tolist()
+        self._upper += np.full(count, upper, dtype=float).tolist()
+        return variables
+
+    def vector(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Vector:
+        return Vector.of(self.variables(count, lower, upper))
 
     def integers(self, planned: ArrayLike, upper: ArrayLike = 1.0) -> list[Expression]:
         """Whole numbers from zero, one for each value that they have in the current plan."""
@@ -70,49 +100,81 @@ class Program:
         self._integers.update(zip(self.columns(variables).tolist(), values, strict=True))
         return variables
 
-    def either(
-        self, firsts: Sequence[Expression], seconds: Sequence[Expression], planned_firsts: Bools
-    ) -> None:
-        """Allow only one of each pair of bounded variables above zero.
+    def either(self, firsts: Vector, seconds: Vector, planned_firsts: Bools) -> None:
+        """Allow only one of each pair of bounded variables above zero. A variable can be in one pair only.
 
         Most solutions keep to this unasked, so the solver adds the binaries only after one that does not.
         """
-        family = len(self._pairs)
-        for first, second, planned in zip(firsts, seconds, planned_firsts.tolist(), strict=True):
-            one, other = self._columns[first.name], self._columns[second.name]
-            if self._upper[one] > 0 and self._upper[other] > 0:
-                self.require(first + self._upper[one] / self._upper[other] * second <= self._upper[one])
-                self._pairs.append((one, other, family, planned))
+        one, other = self.columns(firsts.as_variables()), self.columns(seconds.as_variables())
+        most_one, most_other = (np.array([self._upper[c] for c in side.tolist()]) for side in (one, other))
+        rivals = (most_one > 0) & (most_other > 0)
+        most_one, most_other = most_one[rivals], most_other[rivals]
+        self.require(firsts[rivals] + most_one / most_other * seconds[rivals] <= most_one)
+        family = np.full(len(one), len(self._pairs))
+        self._pairs.append(np.column_stack([one, other, family, planned_firsts])[rivals])
 
-    def require(self, constraint: Any) -> None:
-        """Add a linear constraint, which must have a variable in it."""
-        self._constraints.append(constraint)
+    def require(self, *constraints: Any) -> None:
+        """Add PuLP constraints, or comparisons of vectors of one length, which go in slot by slot."""
+        stated = [each.constraints() if isinstance(each, Rows) else [each] for each in constraints]
+        self._constraints += chain.from_iterable(zip(*stated, strict=True))
 
-    def pay(self, rates: ArrayLike, amounts: Sequence[Expression]) -> None:
+    def pay(self, rates: ArrayLike, amounts: Vector | Sequence[Expression]) -> None:
         """Add rate · amount to the cost, for each amount."""
-        self._costs.append((np.broadcast_to(rates, len(amounts)).astype(float), amounts))
+        each = np.full(len(amounts), rates, dtype=float)
+        if isinstance(amounts, Vector):
+            self._costs += (each * amounts).sum().expressions()
+        else:
+            self._costs.append(
+                total(rate * amount for rate, amount in zip(each.tolist(), amounts, strict=True))
+            )
+
+    def avoid(self, goal: Goal, amounts: Vector) -> None:
+        """Count these amounts, in kWh, as falling short of a goal."""
+        if self._best_effort:
+            self._goals += (goal.value * amounts).sum().expressions()
+
+    def concede(self, goal: Goal, kwh_per_unit: Floats) -> Vector:
+        """Slack by which constraints may miss a goal. It is zero unless this program is best-effort."""
+        if not self._best_effort:
+            return Vector.constant(np.zeros(len(kwh_per_unit)))
+        slack = self.vector(len(kwh_per_unit))
+        self.avoid(goal, kwh_per_unit * slack)
+        return slack
+
+    def break_ties(self, amounts: Vector) -> None:
+        """Of equally cheap plans, prefer one with fewer of these kWh."""
+        if self._best_effort:
+            self.pay(TIE_EUR_PER_KWH, amounts)
+
+    def span(self, amounts: Vector) -> tuple[Floats, Floats]:
+        """The least and the most that the variables' own bounds allow for each amount."""
+        terms = self.readout(amounts)
+        bounds = np.array([(self._lower[c], self._upper[c]) for c in terms.columns.tolist()]).reshape(-1, 2)
+        ends = np.sort(terms.weights[:, None] * bounds)
+        least, most = (np.bincount(terms.rows, end, minlength=len(amounts)) for end in ends.T)
+        return terms.constants + least, terms.constants + most
 
     def columns(self, variables: Iterable[Expression]) -> Ints:
-        return np.array([self._columns[variable.name] for variable in variables], dtype=np.int64)
+        return np.fromiter(map(self._columns.__getitem__, map(id, variables)), np.int64)
 
-    def readout(self, expressions: Sequence[Expression]) -> Readout:
-        constants, rows, columns, weights = [], [], [], []
-        for row, expression in enumerate(expressions):
-            constant, terms = _split(expression)
-            constants.append(constant)
-            for variable, weight in terms:
-                rows.append(row)
-                columns.append(self._columns[variable.name])
-                weights.append(weight)
+    def readout(self, amounts: Vector | Sequence[Expression]) -> Readout:
+        if isinstance(amounts, Vector):
+            used = np.nonzero(amounts.weights)
+            columns = self.columns(amounts.variables[used].tolist())
+            return Readout(amounts.constants, used[1], columns, amounts.weights[used])
+        expressions = [pulp.LpAffineExpression(amount) for amount in amounts]
+        return self._read(expressions, [expression.constant for expression in expressions])
+
+    def _read(self, expressions: Sequence[Expression], constants: Sequence[float]) -> Readout:
         return Readout(
             np.array(constants, dtype=float),
-            np.array(rows, dtype=np.int64),
-            np.array(columns, dtype=np.int64),
-            np.array(weights, dtype=float),
+            np.repeat(np.arange(len(expressions)), np.fromiter(map(len, expressions), np.int64)),
+            self.columns(chain.from_iterable(expressions)),
+            np.fromiter(chain.from_iterable(map(dict.values, expressions)), float),
         )
 
     def switches(self) -> Switches:
-        pairs = np.array(self._pairs, dtype=np.int64).reshape(-1, 4)
+        pairs = np.concatenate([np.empty((0, 4), dtype=np.int64), *self._pairs])
         return Switches(
             integers=np.array(list(self._integers), dtype=np.int64),
             pairs=pairs[:, :2],
@@ -122,36 +184,34 @@ class Program:
         )
 
     def relaxation(self) -> highspy.HighsLp:
-        lp = highspy.HighsLp()
-        lp.num_col_, lp.num_row_ = len(self._columns), len(self._constraints)
-        lp.col_lower_, lp.col_upper_ = np.array(self._lower), np.array(self._upper)
-        lp.col_cost_, lp.offset_ = self._objective()
-        body = self.readout(self._constraints)
-        senses = np.array([constraint.sense for constraint in self._constraints])
-        lp.row_lower_ = np.where(senses == pulp.LpConstraintLE, -np.inf, -body.constants)
-        lp.row_upper_ = np.where(senses == pulp.LpConstraintGE, np.inf, -body.constants)
-        lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-        lp.a_matrix_.start_ = np.searchsorted(body.rows, np.arange(lp.num_row_ + 1)).tolist()
-        lp.a_matrix_.index_ = body.columns.tolist()
-        lp.a_matrix_.value_ = body.weights.tolist()
+        lp, rows = highspy.HighsLp(), self._constraints
+        lp.num_col_, lp.num_row_ = len(self._variables), len(rows)
+        lp.col_lower_, lp.col_upper_ = self._lower, self._upper
+        costs, offset = self._sum(self._costs)
+        if self._goals:
+            costs = costs + max(np.abs(costs).max(), 1.0) * self._sum(self._goals)[0]
+        lp.col_cost_, lp.offset_ = costs, offset
+        body = self._read([row.expr for row in rows], [row.constant for row in rows])
+        senses = np.array([row.sense for row in rows])
+        lp.row_lower_ = np.where(senses == pulp.LpConstraintLE, -np.inf, -body.constants).tolist()
+        lp.row_upper_ = np.where(senses == pulp.LpConstraintGE, np.inf, -body.constants).tolist()
+        matrix = lp.a_matrix_
+        matrix.format_ = highspy.MatrixFormat.kRowwise
+        matrix.start_ = np.searchsorted(body.rows, np.arange(len(rows) + 1)).tolist()
+        matrix.index_, matrix.value_ = body.columns.tolist(), body.weights.tolist()
         return lp
 
-    def _objective(self) -> tuple[Floats, float]:
-        costs, offset = np.zeros(len(self._columns)), 0.0
-        for rates, amounts in self._costs:
-            paid = self.readout(amounts)
-            np.add.at(costs, paid.columns, rates[paid.rows] * paid.weights)
-            offset += float(rates @ paid.constants)
-        return costs, offset
+    def _sum(self, expressions: Sequence[Expression]) -> tuple[Floats, float]:
+        terms = self._read(expressions, [expression.constant for expression in expressions])
+        costs = np.bincount(terms.columns, terms.weights, minlength=len(self._variables))
+        return costs.astype(float), float(terms.constants.sum())
+
+
+@lru_cache(maxsize=4096)
+def _variable(column: int) -> Expression:
+    """Only a name, since each program keeps its own bounds. So all programs of a process can share it."""
+    return _NAMES.add_variable(f"x{column}")
 
 
 def total(expressions: Iterable[Expression]) -> Expression:
     return pulp.lpSum(expressions)
-
-
-def _split(expression: Expression) -> tuple[float, Iterable[tuple[Any, float]]]:
-    if isinstance(expression, int | float):
-        return expression, ()
-    if isinstance(expression, pulp.LpVariable):
-        return 0.0, ((expression, 1.0),)
-    return expression.constant, expression.items()

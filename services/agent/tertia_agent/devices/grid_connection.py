@@ -1,0 +1,38 @@
+"""A microgrid's connection to the utility, as one of its units: Camisa 2022, (7) and (8)."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+from tertia_agent.connection import Connection, Tariff
+from tertia_agent.devices.base import Device, Formulation, Horizon
+from tertia_agent.limits import Amount
+from tertia_agent.milp.program import Program
+from tertia_shared.arrays import Floats
+from tertia_shared.grid import TimeGrid
+
+
+class GridConnection(Device, Connection):
+    """`baseline_kw` is import from the utility, which supplies the other units."""
+
+    export_sign = 1
+
+    type: Literal["grid_connection"] = "grid_connection"
+    tariff: Tariff
+    max_import_kw: Amount
+    max_export_kw: Amount
+
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        ahead = planned[horizon.free :]
+        power = program.vector(
+            horizon.slots,
+            horizon.at_least(-self.max_export_kw, ahead),
+            horizon.at_most(self.max_import_kw, ahead),
+        )
+        self.tariff.formulate(program, horizon.grid, slice(horizon.free, None), -power, -planned)
+        return Formulation(power)
+
+    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+        return (fault for _, fault in self.exchange_faults(grid, -power))
+
+    def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
+        return float(self.tariff.bill_eur(horizon.grid, -power)[horizon.free :].sum())

@@ -1,0 +1,1 @@
+"""Pieces of devices: optional parts, and what several devices have in common."""

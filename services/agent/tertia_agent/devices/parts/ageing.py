@@ -1,0 +1,82 @@
+"""What using a battery, and keeping it full, costs in life: Olivella-Rosell 2020, (11) and (12)."""
+
+import numpy as np
+from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
+
+from tertia_agent.limits import Amount, Segments, Share, Size
+from tertia_agent.milp.program import Program
+from tertia_agent.milp.vector import Vector
+from tertia_shared.arrays import Floats
+from tertia_shared.schema import Schema
+
+HOURS_PER_YEAR = 8760
+
+
+class Ageing(Schema):
+    """A cycle of depth d, as a share of `max_kwh`, uses full_cycle_wear · d^depth_exponent of the life."""
+
+    replacement_cost_eur: Size
+    segments: Segments = 10
+    """The wear is exact at this many equal steps of depth, and linear between them."""
+    full_cycle_wear: Share = 5.24e-4
+    depth_exponent: float = Field(default=2.03, ge=1, le=10)
+    calendar_life_years: float | None = Field(default=None, ge=0.1, le=1000)
+    """Without it, time alone does not age the battery."""
+    calendar_base: Amount = 0.3
+    """How fast the calendar life passes when the battery is empty."""
+    calendar_per_charge: Amount = 1.7
+    """How much faster it passes when the battery is full."""
+    shallow_kwh: SkipJsonSchema[list[float] | None] = None
+    """Carried over: for each j, the energy in the j shallowest segments when the plan begins."""
+
+
+class Wear:
+    """The ageing of one battery. `drawn` is the energy that leaves its cells in each slot.
+
+    The paper tracks each segment's energy. The cheapest way always uses the shallowest segments first, so
+    this tracks the j shallowest together: what they cannot supply comes from deeper down, and pays
+    the step from segment j's cost to the next one's. That is the same cost in a smaller program.
+    """
+
+    def __init__(self, ageing: Ageing, capacity_kwh: float, initial_kwh: float) -> None:
+        self._ageing, self._capacity_kwh = ageing, capacity_kwh
+        depths = np.linspace(0, 1, ageing.segments + 1)
+        life_eur = ageing.replacement_cost_eur * ageing.full_cycle_wear * depths**ageing.depth_exponent
+        rates = np.diff(life_eur) * ageing.segments / capacity_kwh
+        self._least_eur_per_kwh, self._steps_eur_per_kwh = float(rates[0]), np.diff(rates).clip(0)
+        self._sizes_kwh = capacity_kwh * depths[1:-1]
+        carried = ageing.shallow_kwh
+        self._initial_kwh = np.clip(initial_kwh if carried is None else carried, 0, self._sizes_kwh)
+
+    def _run(self, drawn: Floats) -> tuple[Floats, Floats]:
+        """The shallow segments' energy after these slots, and each slot's surcharge for going deeper."""
+        shallow, surcharges = self._initial_kwh, np.zeros(len(drawn))
+        for slot in np.flatnonzero(drawn).tolist():
+            left = shallow - drawn[slot]
+            surcharges[slot] = self._steps_eur_per_kwh @ np.maximum(-left, 0)
+            shallow = np.minimum(np.maximum(left, 0), self._sizes_kwh)
+        return shallow, surcharges
+
+    def carried(self, drawn: Floats) -> Ageing:
+        """The description for a plan that begins after these slots."""
+        return self._ageing.model_copy(update={"shallow_kwh": self._run(drawn)[0].tolist()})
+
+    def cycle_cost_eur(self, drawn: Floats, free: int) -> float:
+        return float((self._least_eur_per_kwh * drawn.clip(0) + self._run(drawn)[1])[free:].sum())
+
+    def formulate_cycles(self, program: Program, past: Floats, taken: Vector, added: Vector) -> None:
+        """shallow[t + 1] ≤ shallow[t] − drawn[t] + deeper[t], for each j, where drawn = taken − added."""
+        program.pay(self._least_eur_per_kwh, taken)
+        slots, drawn = len(taken), taken - added
+        for now, size, step in zip(self._run(past)[0], self._sizes_kwh, self._steps_eur_per_kwh, strict=True):
+            shallow, deeper = program.vector(slots, upper=size).after([now]), program.vector(slots)
+            program.require(shallow.steps() + drawn <= deeper)
+            program.pay(step, deeper)
+
+    def calendar_rates(self, hours: Floats) -> tuple[Floats, Floats]:
+        """What each slot costs in any case, and for each kWh that the battery holds on average."""
+        ageing = self._ageing
+        life_hours = (ageing.calendar_life_years or np.inf) * HOURS_PER_YEAR
+        eur = ageing.replacement_cost_eur / life_hours * hours
+        return ageing.calendar_base * eur, ageing.calendar_per_charge / self._capacity_kwh * eur

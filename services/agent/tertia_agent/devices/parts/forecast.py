@@ -1,0 +1,63 @@
+"""A device whose power follows a forecast, less what is curtailed."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from tertia_agent.devices.base import Device, Formulation, Horizon
+from tertia_agent.limits import Rate, first_slot, outside, slot_label
+from tertia_agent.milp.program import Program
+from tertia_agent.profiles import Profile, Unit, per_slot
+from tertia_shared.arrays import Floats
+from tertia_shared.grid import TimeGrid
+
+
+class ForecastDevice(Device):
+    profile_units: ClassVar[dict[str, Unit]] = {"forecast_kw": "kW"}
+
+    forecast_kw: Profile | None = None
+    """Its power if nothing is curtailed. It defaults to `baseline_kw`."""
+    curtailment_cost_eur_per_kwh: Rate = 0.0
+
+    @property
+    @abstractmethod
+    def curtailment(self) -> tuple[float, float]:
+        """The least and the largest share of the forecast that is curtailed."""
+
+    def forecast(self, grid: TimeGrid) -> Floats:
+        if self.forecast_kw is None:
+            raise ValueError("forecast_kw is missing")
+        return per_slot(self.forecast_kw, grid)
+
+    def _range_kw(self, grid: TimeGrid) -> tuple[Floats, Floats]:
+        """A meter can show a little power the other way, such as an inverter's at night. That stays."""
+        forecast, (least, most) = self.forecast(grid), self.curtailment
+        return forecast - most * forecast.clip(0), forecast - least * forecast.clip(0)
+
+    def first_guess(self, grid: TimeGrid) -> Floats:
+        return self._range_kw(grid)[1]
+
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        """power = (1 − β) · forecast: Camisa 2022, (5) and (6)."""
+        ahead = planned[horizon.free :]
+        least, most = (limit[horizon.free :] for limit in self._range_kw(horizon.grid))
+        slots = np.flatnonzero(least < most)
+        fixed = np.where(least < most, 0.0, most if horizon.afresh else ahead)
+        lower, upper = horizon.at_least(least, ahead)[slots], horizon.at_most(most, ahead)[slots]
+        power = fixed + program.vector(len(slots), lower, upper).placed(slots, horizon.slots)
+        curtailed_kwh = horizon.hours * (self.forecast(horizon.grid)[horizon.free :] - power)
+        program.pay(self.curtailment_cost_eur_per_kwh, curtailed_kwh)
+        program.break_ties(curtailed_kwh)
+        return Formulation(power)
+
+    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+        least, most = self._range_kw(grid)
+        for slot in first_slot(outside(power, least, most)):
+            allowed = f"{least[slot]:g} to " * bool(least[slot] < most[slot]) + f"{most[slot]:g} kW"
+            yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is not the {allowed} that forecast_kw allows"
+
+    def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
+        curtailed = (self.forecast(horizon.grid) - power)[horizon.free :]
+        return self.curtailment_cost_eur_per_kwh * float(horizon.hours @ curtailed)
