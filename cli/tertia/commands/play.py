@@ -62,7 +62,7 @@ def play(
                 say(_line(results[-1]))
     if as_json:
         print_json([result.model_dump(mode="json") for result in results])
-    if any(result.status != "fulfilled" for result in results):
+    if any(result.status not in ("fulfilled", "offered") for result in results):
         raise typer.Exit(ExitStatus.NOT_FULFILLED)
 
 

@@ -104,7 +104,7 @@ class Simulator:
         result, now = earlier.result, self.clock.now
         if result is None:
             return True
-        if result.status == "failed":
+        if result.status in ("failed", "offered"):  # Nothing changed, and the pool may have since.
             return False
         is_relative = earlier.posted.start is None and earlier.posted.issued_at is None
         return not (is_relative and result.start and now and now >= result.start)

@@ -33,7 +33,7 @@ export function timeAxis(id, edges) {
 export const steps = (edges, values, line, name) => ({
   x: edges, y: [...values, values.at(-1)], mode: "lines", line: { shape: "hv", ...line },
   hoverinfo: name ? "text" : "skip",
-  text: name ? values.map((value, slot) => `${clock(edges[slot])} ${name} ${number(value)} kW`) : undefined,
+  text: name ? values.map((value, slot) => `${clock(edges[slot])} ${name} ${number(value ?? 0)} kW`) : undefined,
 });
 
 /** Any number of bands, each `{edges, lower, upper}`, as one trace. */

@@ -52,7 +52,7 @@ export function setChildren(id, items, keyOf, build, versionOf = JSON.stringify)
 }
 
 const TONES = {
-  fulfilled: "good", present: "good", partial: "warn", away: "warn",
+  fulfilled: "good", present: "good", offered: "good", partial: "warn", away: "warn",
   rejected: "bad", failed: "bad", lost: "bad", declined: "bad",
 };
 

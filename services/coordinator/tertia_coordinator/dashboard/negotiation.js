@@ -3,7 +3,7 @@
 import { axis, bands, colour, draw, marker, steps, timeAxis } from "./charts.js";
 import { byId, element, pill, searchableList, setNote, setText, show } from "./dom.js";
 import { bound, count, kw, mean, number, seconds } from "./format.js";
-import { bandOf, isCommitted, windowEdges } from "./slots.js";
+import { bandOf, inWindow, isCommitted, windowEdges } from "./slots.js";
 
 const TRAIL_ROUNDS = 6;
 const PRICE_LINES = 32;
@@ -56,37 +56,40 @@ function statusOf({ status, state, method, rounds, gap_bound_eur: gap, seconds: 
 
 function renderRounds() {
   const { pool, activation } = shown;
-  const profiles = activation.history.map((round) => round.power_kw);
-  if (isCommitted(activation)) profiles.push(activation.delivered_kw);
-  const step = Math.min(replayed ?? Infinity, profiles.length);
-  const round = activation.history[step - 1];
   const edges = windowEdges(pool, activation.request, activation.requested_kw.length);
   const band = bandOf(activation.requested_kw, activation.request.tolerance);
-  const profile = profiles[step - 1];
-  // A share that is dispatched again covers only the end of the window.
-  const from = (values) => edges.length - 1 - values.length;
-  const miss = Math.max(...profile.map((kw, at) => Math.max(band.lower[at + from(profile)] - kw, kw - band.upper[at + from(profile)])));
-  const what = round ? `Round ${round.round}, ${round.mode}, ${count(round.agents, "agent")}` : "Committed";
+  const history = activation.history.map((round) => ({
+    ...round,
+    power_kw: inWindow(pool, edges, round, round.power_kw),
+    price_eur_per_mwh: inWindow(pool, edges, round, round.price_eur_per_mwh),
+  }));
+  const profiles = history.map((round) => round.power_kw);
+  const outcome = isCommitted(activation) ? activation.delivered_kw : activation.offered_kw;
+  if (outcome) profiles.push(outcome);
+  const step = Math.min(replayed ?? Infinity, profiles.length);
+  const [round, profile] = [history[step - 1], profiles[step - 1]];
+  const miss = Math.max(...profile.map((kw, slot) => (kw == null ? 0 : Math.max(band.lower[slot] - kw, kw - band.upper[slot]))));
+  const last = activation.offered_kw ? "Offered" : "Committed";
+  const what = round ? `Round ${round.round}, ${round.mode}, ${count(round.agents, "agent")}` : last;
   const note = `${what}: ${miss > 0.005 ? `up to ${number(miss)} kW outside the band` : "inside the band"}`;
   setText("round-note", note);
   Object.assign(byId("round"), { max: profiles.length, value: step, ariaValueText: note });
 
-  const line = (values, style, name) => steps(edges.slice(from(values)), values, style, name);
   const trail = profiles.slice(Math.max(step - 1 - TRAIL_ROUNDS, 0), step - 1).map((values, index, all) => ({
-    ...line(values, { color: colour("baseline"), width: 1 }), opacity: (0.7 * (index + 1)) / all.length,
+    ...steps(edges, values, { color: colour("baseline"), width: 1 }), opacity: (0.7 * (index + 1)) / all.length,
   }));
-  const traces = [bands([{ edges, ...band }]), ...trail, line(profile, { color: colour("accent"), width: 2.5 }, "sum")];
+  const traces = [bands([{ edges, ...band }]), ...trail, steps(edges, profile, { color: colour("accent"), width: 2.5 }, "sum")];
   draw("profile-chart", `The summed profile against the band. ${note}`, traces, {
     xaxis: timeAxis("profile-chart", edges), yaxis: axis("kW", { rangemode: "tozero" }),
   });
-  drawPrices(activation.history, round ?? activation.history.at(-1));
+  drawPrices(history, round ?? history.at(-1));
 }
 
 function drawPrices(history, marked) {
   const x = history.map(({ round }) => round);
   const slots = marked.price_eur_per_mwh.length;
   const drawn = [...Array(slots).keys()].filter((slot) => slot % Math.ceil(slots / PRICE_LINES) === 0);
-  const means = history.map((round) => mean(round.price_eur_per_mwh));
+  const means = history.map((round) => mean(round.price_eur_per_mwh.filter((price) => price != null)));
   const traces = [
     {
       x: drawn.flatMap(() => [...x, null]),

@@ -57,13 +57,19 @@ function renderEnergyAhead(edges, change, now) {
 /** A request adds to the plan that it found. Going back from the newest uncovers that plan for each. */
 function placeBands(pool, edges, change, results) {
   const before = [...change];
-  return results.map((result) => {
-    const own = windowEdges(pool, result, result.requested_kw.length);
-    const band = bandOf(result.requested_kw, result.request?.tolerance ?? 0);
+  /** Pairs of a slot of the plan and the value that falls on it. */
+  const spread = (window, values) => {
+    const own = windowEdges(pool, window, values.length);
     const slots = [...change.keys()].filter((slot) => own[0] <= edges[slot] && edges[slot] < own.at(-1));
-    const indices = slots.map((slot) => own.findLastIndex((edge) => edge <= edges[slot]));
-    slots.forEach((slot, at) => (before[slot] -= result.delivered_kw[indices[at]]));
-    const place = (limits) => slots.map((slot, at) => before[slot] + limits[indices[at]]);
-    return { edges: [...slots.map((slot) => edges[slot]), own.at(-1)], slots, lower: place(band.lower), upper: place(band.upper) };
+    return slots.map((slot) => [slot, values[own.findLastIndex((edge) => edge <= edges[slot])]]);
+  };
+  const placed = results.map((result) => {
+    const rebound = result.rebound ? spread(result.rebound, result.rebound.power_kw) : [];
+    for (const [slot, kw] of [...spread(result, result.delivered_kw), ...rebound]) before[slot] -= kw;
+    const band = bandOf(result.requested_kw, result.request?.tolerance ?? 0);
+    const slots = spread(result, band.lower).map(([slot]) => slot);
+    const place = (limits) => spread(result, limits).map(([slot, kw]) => before[slot] + kw);
+    return { edges: [...slots, slots.at(-1) + 1].map((slot) => edges[slot]), slots, lower: place(band.lower), upper: place(band.upper) };
   });
+  return placed.filter(({ slots }) => slots.length);
 }

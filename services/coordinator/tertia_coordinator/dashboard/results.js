@@ -33,7 +33,7 @@ function cellsOf(each, today) {
     start && end ? span(Date.parse(start), Date.parse(end), today) : "–",
     each.method ?? method ?? "–",
     kw(mean(asked)),
-    isCommitted(each) ? kw(mean(each.delivered_kw)) : "–",
+    isCommitted(each) ? kw(mean(each.delivered_kw)) : each.offered_kw ? `(${kw(mean(each.offered_kw))})` : "–",
     isCommitted(each) ? bound(each.gap_bound_eur) : "–",
     each.rounds ? String(each.rounds.relaxed + each.rounds.exact) : "–",
     each.status ? seconds(each.seconds) : "–",

@@ -8,11 +8,21 @@ export function edgesOf(pool) {
 /** The edges of a window with so many values. Slots that were split after it was served count as whole. */
 export function windowEdges(pool, request, slots) {
   const [start, end] = [Date.parse(request.start), Date.parse(request.end)];
-  const inner = edgesOf(pool).filter((time) => start < time && time < end);
-  for (const split of pool.grid.splits.map(Date.parse)) {
-    if (inner.length >= slots && inner.includes(split)) inner.splice(inner.indexOf(split), 1);
-  }
-  return [start, ...inner, end];
+  const [origin, step] = [Date.parse(pool.grid.start), pool.grid.slot_minutes * 6e4];
+  const inner = []; // Worked out, not looked up: the plan may have rolled on past the window.
+  for (let edge = origin + (Math.floor((start - origin) / step) + 1) * step; edge < end; edge += step) inner.push(edge);
+  const splits = pool.grid.splits.map(Date.parse).filter((time) => start < time && time < end);
+  inner.push(...splits.slice(0, Math.max(slots - 1 - inner.length, 0)));
+  return [start, ...inner.sort((one, other) => one - other), end];
+}
+
+const slotsBefore = (pool, time) => pool.slot_starts.filter((start) => Date.parse(start) < time).length;
+
+/** A round's values for the slots of a request's window. Rebound starts earlier, a second dispatch later. */
+export function inWindow(pool, edges, round, values) {
+  const start = round.start ? Date.parse(round.start) : edges[0];
+  const shift = start === edges[0] ? 0 : slotsBefore(pool, edges[0]) - slotsBefore(pool, start);
+  return edges.slice(1).map((_, slot) => values[slot + shift] ?? null);
 }
 
 export function bandOf(requestedKw, tolerance) {

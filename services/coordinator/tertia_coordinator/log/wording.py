@@ -9,6 +9,7 @@ Fields: TypeAlias = dict[str, Any]
 
 LISTED_VALUES = 4
 _BOOKKEEPING = ("request", "negotiation", "epoch")
+_PLAIN_TERMS = ("id", "issued_at", "start", "end", "power_kw", "tolerance", "price_eur_per_mwh")
 _UNITS = {"_eur_per_mwh": "EUR/MWh", "_kwh": "kWh", "_kw": "kW", "_eur": "EUR", "_seconds": "s"}
 
 
@@ -59,9 +60,10 @@ def _field(name: str, value: Any) -> str:
 def _request(request: Fields) -> str:
     start = _time(request["start"]) if request.get("start") else "the next slot"
     end = f" to {_time(request['end'])}" if request.get("end") else ""
+    terms = _fields({name: value for name, value in request.items() if value and name not in _PLAIN_TERMS})
     return (
         f"{_series(request['power_kw'], 'kW')} within {request['tolerance'] * 100:g}% from {start}{end}"
-        f" at {_series(request['price_eur_per_mwh'], 'EUR/MWh')}"
+        f" at {_series(request['price_eur_per_mwh'], 'EUR/MWh')}{terms and '; '}{terms}"
     )
 
 
@@ -72,6 +74,8 @@ def _result(result: Fields) -> str:
         text += (
             f": {_series(result['delivered_kw'], 'kW')} after {rounds} rounds in {result['seconds']:.2f} s"
         )
+    if result.get("offered_kw"):
+        text += f": {_series(result['offered_kw'], 'kW')}"
     return text + (f"; {result['reason']}" if result.get("reason") else "")
 
 
@@ -91,15 +95,25 @@ def _hello(hello: Fields) -> str:
     return f"plan {hello['revision']}, {len(hello['plan_kw'])} slots: {_series(hello['plan_kw'], 'kW')}"
 
 
+def _flexibility(said: Fields) -> str:
+    if (function := said["function"]) is None:
+        return "keeps its costs to itself"
+    reach = f"can go from {_number(min(function['power_kw']))} to {_number(max(function['power_kw']))} kW"
+    return reach + (f", with costs at {len(function['cost_eur'])} points" if function["cost_eur"] else "")
+
+
 _WORDING: dict[str, Callable[[Fields], str]] = {
     "request": _request,
     "result": _result,
     "ask": _ask,
     "hello": _hello,
+    "flexibility": _flexibility,
+    "survey": lambda said: "how far can you go" + (", at what cost?" if said["question"]["points"] else "?"),
+    "plan_ahead": lambda said: f"plan until {said['until']}",
     "answer": lambda said: f"round {said['round']}: {_series(said['proposal']['power_kw'], 'kW')}",
     "prepare": lambda said: f"prepare to deliver {_series(said['power_kw'], 'kW')}",
     "prepared": lambda said: f"ready to deliver {_series(said['power_kw'], 'kW')}",
-    "unable": lambda said: f"round {said['round']}: {said['reason']}",
+    "unable": lambda said: f"round {said['round']}: {said['reason'].replace('_', ' ')}",
     "commit": lambda _: "run what you prepared",
     "committed": lambda said: f"running plan {said['revision']}",
     "abort": lambda _: "keep your plan",
