@@ -7,6 +7,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from tertia_shared.grid import TimeGrid
 from tertia_shared.schema import Schema, Time
 
 POWER_DECIMALS = 6
@@ -24,6 +25,14 @@ class Window(Schema):
     """The site's export may change from here. A start inside a slot splits that slot."""
     end: Time
     """From here on, the site's export stays as planned."""
+    splits: tuple[Time, ...] = ()
+    """Where orders have split the pool's slots. A site that missed one of them catches up."""
+
+    def on(self, grid: TimeGrid) -> TimeGrid:
+        """A plan's grid, with the splits that this window needs."""
+        for time in (self.start, *self.splits):
+            grid = grid.split(time)
+        return grid
 
 
 class Corridor(Schema):
@@ -54,7 +63,7 @@ class Question(Schema):
     """Ignore your own costs: go as far as you can in the direction of the prices."""
     corridor: Corridor | None = None
     pull: Pull | None = None
-    time_limit_seconds: float = Field(default=2.0, gt=0)
+    time_limit_seconds: float = Field(default=5.0, gt=0)
     """In `exact` mode, answer with the best schedule found by then."""
 
 

@@ -39,7 +39,7 @@ class Negotiator:
         self._model, changes = formulate_site(program, site, plan, window)
         self._profile = program.columns(changes)
         self._solver = Solver(program)
-        grid = plan.grid.split(window.start)
+        grid = window.on(plan.grid)
         self._eur_per_kw = grid.hours[grid.between(window.start, window.end)] / 1000
         self._patterns: dict[int, Pattern] = {0: self._solver.planned}
         self._first_rounds: dict[Pattern, int] = {self._solver.planned: 0}

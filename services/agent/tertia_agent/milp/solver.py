@@ -15,10 +15,11 @@ ZERO = 1e-7
 SITE_OPTIONS: Options = {
     "mip_rel_gap": 2e-5,
     "mip_abs_gap": 1e-5,
+    # Later nodes mostly prove what is already found. Unlike a time limit, this gives the same answer under load.
+    "mip_max_nodes": 150,
     # On a program as small as a site's, these cost more time than they save.
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
@@ -148,6 +149,8 @@ class Solver:
     ) -> tuple[Floats | None, float, bool]:
         """Solve the MILP in a passing instance: its search tree is large, and the LP keeps its basis."""
         mip = new_highs({**self._options, "time_limit": seconds})
+        if start is None:
+            mip.setOptionValue("mip_max_nodes", highspy.kHighsIInf)
         mip.passModel(lp)
         pairs = self._switches.pairs[self._enforced]
         integers = np.concatenate(

@@ -1,0 +1,79 @@
+"""A plan that the agents can carry out, and what can be proven about its cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tertia_coordinator.methods.pricing.ledger import UNKNOWN_EUR
+from tertia_coordinator.methods.pricing.market import Market
+from tertia_coordinator.pool import NO_PATTERN, Dispatch
+from tertia_shared.arrays import Floats, Ints
+from tertia_shared.questions import POWER_DECIMALS
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A mix of each group's proposals within one pattern, where any mix is feasible."""
+
+    market: Market
+    patterns: Ints
+    weights: Floats
+    """Groups × the entries that the ledger had at the time."""
+
+    @property
+    def power_kw(self) -> Floats:
+        """Groups × slots."""
+        proposals = self.market.ledger.power_kw[:, : self.weights.shape[1]]
+        power: Floats = np.einsum("gk,gkt->gt", self.weights, proposals)
+        return power
+
+    @property
+    def fulfils(self) -> bool:
+        return self.market.goal.coupling.allows(self.power_kw.sum(axis=0))
+
+    def estimate_eur(self) -> float:
+        """Comparable among candidates until the ledger next grows."""
+        ledger = self.market.ledger
+        costs = ledger.estimates_eur(ledger.pattern != NO_PATTERN)[:, : self.weights.shape[1]]
+        return float((self.weights * costs).sum()) + self.market.goal.cost_eur(self.power_kw.sum(axis=0))
+
+    def gap_bound_eur(self) -> float:
+        """How much dearer than the best plan this one can be, at most.
+
+        Each exact round at a bare price gives a lower bound on the best cost, by weak duality. A mix
+        costs no more than its parts, and the ledger bounds those against that round's answers.
+        """
+        ledger, goal = self.market.ledger, self.market.goal
+        entries = ledger.entries("exact")
+        prices = np.array([ledger.terms[entry].price for entry in entries])
+        groups, used = np.nonzero(self.weights)
+        dearer = self.weights[groups, used] @ ledger.dearer_eur[groups, used][:, entries]
+        earned = (ledger.power_kw[:, entries].sum(axis=0) * prices).sum(axis=1)
+        rounding = 2 * 10.0**-POWER_DECIMALS * len(ledger.groups.rows) * np.abs(prices).sum(axis=1)
+        unproven = ledger.gap_eur[:, entries].sum(axis=0) + rounding
+        bounds = dearer + earned + unproven - goal.dual_eur(prices)
+        return max(float(bounds.min()) + goal.cost_eur(self.power_kw.sum(axis=0)), 0.0)
+
+    def dispatch(self) -> Dispatch:
+        ledger = self.market.ledger
+        rows, sizes = ledger.groups.rows, ledger.groups.sizes
+        power = np.zeros(ledger.answers[0].power_kw.shape)
+        for entry in np.flatnonzero(self.weights.any(axis=0)).tolist():
+            power[rows] += (
+                np.repeat(self.weights[:, entry], sizes)[:, None] * ledger.answers[entry].power_kw[rows]
+            )
+        hold = np.zeros(len(power), dtype=np.int64)
+        hold[rows] = np.repeat(self.market.rounds_of(self.patterns), sizes)
+        power = power.round(POWER_DECIMALS + 2)
+        if self.fulfils:
+            bound = self.gap_bound_eur()
+            return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
+        if not self.market.goal.loosest.allows(power.sum(axis=0)):
+            return Dispatch(
+                0 * power, 0 * hold, reason="the pool cannot hold any share of the request in every slot"
+            )
+        if self.market.pool.seconds_left() <= 2 * self.market.round_seconds:
+            return Dispatch(
+                power, hold, reason="this is the largest share that was found before the deadline"
+            )
+        return Dispatch(power, hold, reason="this is the largest share that the pool can hold in every slot")

@@ -1,0 +1,176 @@
+"""What `pricing` does where lumps matter: gather more patterns, select one per group, and trim again."""
+
+import asyncio
+
+import numpy as np
+
+from tertia_coordinator.methods.pricing.candidate import Candidate
+from tertia_coordinator.methods.pricing.market import Market
+from tertia_coordinator.methods.pricing.master import Box, Master
+from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
+from tertia_coordinator.pool import NO_PATTERN
+from tertia_shared.arrays import Bools, Floats
+
+GOOD_ENOUGH = 1.5e-3
+"""A proven gap below this share of the turnover ends the search."""
+SOLVER_GAP_DISCOUNT = 0.75
+"""Most of the agents' own gaps is proof that they lack, which more rounds would not bring."""
+NEARBY_ROUNDS = 3
+MOST_ATTEMPTS = 40
+MOST_PATIENCE = 16
+MOST_ASKED = 12
+"""How many agents one repair asks."""
+SELECTION_SECONDS = 5.0
+OPEN_END_KW = 1e8
+
+
+class Improvement:
+    def __init__(self, market: Market, first: Candidate) -> None:
+        self._market, self._best = market, first
+        self._random = np.random.default_rng(0)
+        self._tried = {first.patterns.tobytes()}
+        self._search = self._exact_search()
+
+    async def run(self) -> Candidate:
+        """Make attempts until the gap is small, they stop paying, or time is short."""
+        fruitless = 0
+        for attempt in range(MOST_ATTEMPTS):
+            if fruitless >= self._patience() or self._time_is_short():
+                break
+            before = self._best
+            await self._gather(attempt)
+            await self._select(soft=attempt % 2 == 0)
+            gain_eur = before.estimate_eur() - self._best.estimate_eur()
+            fruitless = 0 if gain_eur > TOLERANCE * self._turnover_eur else fruitless + 1
+        return self._best
+
+    @property
+    def _turnover_eur(self) -> float:
+        return self._market.turnover_eur(self._search.best_entry)
+
+    @property
+    def _level_eur_per_mwh(self) -> float:
+        return self._market.level_eur_per_mwh(self._search.price)
+
+    def _patience(self) -> int:
+        """How many attempts in a row may gain nothing: the more there may be to gain, the more."""
+        unproven = SOLVER_GAP_DISCOUNT * self._market.ledger.gap_eur[:, self._search.best_entry].sum()
+        excess = (self._best.gap_bound_eur() - unproven) / (GOOD_ENOUGH * self._turnover_eur)
+        return 0 if excess <= 1 else int(min(1 + excess / 2, MOST_PATIENCE))
+
+    def _time_is_short(self) -> bool:
+        return self._market.pool.seconds_left() < self._keep_seconds()
+
+    def _keep_seconds(self) -> float:
+        return self._market.exact_round_seconds + 5 * self._market.round_seconds
+
+    def _exact_search(self) -> PriceSearch:
+        ledger = self._market.ledger
+        price = ledger.terms[ledger.entries("exact")[0]].price
+        return PriceSearch(self._market, "exact", NEARBY * self._market.level_eur_per_mwh(price))
+
+    async def _gather(self, attempt: int) -> None:
+        """Ask for patterns that the ledger lacks. Each answer also narrows the costs of those it has."""
+        self._search = self._exact_search()
+        if attempt == 0:
+            await self._search.run(NEARBY_ROUNDS, self._keep_seconds())
+        elif attempt == 1:
+            await self._repair_ideal()
+        elif attempt % 4 == 3:
+            await self._probe()
+        else:
+            await self._repair(kicks=int(attempt > 2) + int(attempt % 4 == 1))
+
+    async def _probe(self) -> None:
+        """A bare price some way off, which shows who would move next."""
+        shift = self._random.normal(scale=0.3) * self._level_eur_per_mwh
+        await self._market.ask("exact", self._search.price + shift * self._market.goal.coupling.eur_per_kw)
+
+    async def _repair_ideal(self) -> None:
+        """Ask for profiles near the mix that would be best if patterns could be mixed."""
+        ideal = np.einsum("gk,gkt->gt", self._search.mix().weights, self._market.ledger.power_kw)
+        asked = self._pick(np.abs(ideal - self._best.power_kw).sum(axis=1))
+        await self._market.ask_near(asked, self._search.price, ideal, ideal, self._level_eur_per_mwh / 2)
+
+    async def _repair(self, kicks: int) -> None:
+        """Move a few groups to other proposals, then ask agents to fill what the others leave open."""
+        market, coupling = self._market, self._market.goal.coupling
+        power = self._best.power_kw
+        for group, entry in self._kicks(kicks):
+            power[group] = market.ledger.power_kw[group, entry]
+        others = power.sum(axis=0) - power
+        asked = self._pick(self._random.random(len(power)))
+        if kicks and self._best.fulfils and self._random.random() < 0.5:
+            # As if the others could still move at about the clearing price.
+            target = self._best.power_kw.sum(axis=0) - others
+            penalty = self._level_eur_per_mwh * 10 ** self._random.uniform(-1, 0.3)
+            await market.ask_near(asked, self._search.price, target, target, penalty)
+        else:
+            lower, upper = (
+                np.clip(limit - others, -OPEN_END_KW, OPEN_END_KW) for limit in coupling.knots_kw.T[[0, -1]]
+            )
+            penalty = self._level_eur_per_mwh * 10 ** self._random.uniform(
+                0.1, 0.7 if self._best.fulfils else 2.5
+            )
+            await market.ask_near(asked, market.goal.opening_price(), lower, upper, penalty)
+
+    def _kicks(self, count: int) -> list[tuple[int, int]]:
+        """Proposals in other patterns, the likelier the less they lose at the clearing price per kW moved."""
+        ledger = self._market.ledger
+        among = ledger.pattern != NO_PATTERN
+        regret = np.where(among, ledger.estimates_eur(among) - ledger.power_kw @ self._search.price, np.inf)
+        regret -= regret.min(axis=1, keepdims=True)
+        distance = np.abs(ledger.power_kw - self._best.power_kw[:, None]).sum(axis=2)
+        odds = (
+            distance
+            * (ledger.pattern != self._best.patterns[:, None])
+            / (regret + GOOD_ENOUGH * self._turnover_eur)
+        )
+        group_odds = odds.max(axis=1)
+        groups = self._draw(group_odds, count)
+        return [(group, self._draw(odds[group], 1)[0]) for group in groups]
+
+    def _draw(self, odds: Floats, count: int) -> list[int]:
+        count = min(count, int(np.count_nonzero(odds)))
+        return (
+            self._random.choice(len(odds), count, replace=False, p=odds / odds.sum()).tolist()
+            if count
+            else []
+        )
+
+    def _pick(self, merit: Floats) -> Bools:
+        """The lone agents with the most merit."""
+        alone = np.flatnonzero(self._market.ledger.groups.sizes == 1)
+        picked = np.zeros(len(merit), dtype=bool)
+        picked[alone[np.argsort(-merit[alone])[:MOST_ASKED]]] = True
+        return picked
+
+    async def _select(self, soft: bool) -> None:
+        """Choose a pattern per group. A soft choice counts on trimming to close a small miss cheaply."""
+        if soft:
+            radius = self._level_eur_per_mwh * 10 ** self._random.uniform(-1.2, -0.3)
+            if await self._select_in(Box(self._search.price, radius * self._market.goal.coupling.eur_per_kw)):
+                return
+        await self._select_in(None)
+
+    async def _select_in(self, box: Box | None) -> bool:
+        """Select, trim, and say whether that gave a better plan that fulfils the request."""
+        market, ledger = self._market, self._market.ledger
+        among = ledger.pattern != NO_PATTERN
+        master = Master(market.goal, ledger)
+        master.offer(among, ledger.estimates_eur(among))
+        seconds = float(np.clip(market.pool.seconds_left() / 4, 0.05, SELECTION_SECONDS))
+        mix = await asyncio.to_thread(
+            master.select, box, self._best.patterns, TOLERANCE * self._turnover_eur, seconds
+        )
+        if mix is None:
+            return False
+        patterns = ledger.pattern[np.arange(len(among)), mix.weights.argmax(axis=1)]
+        if patterns.tobytes() in self._tried and (box or (patterns == self._best.patterns).all()):
+            return False
+        self._tried.add(patterns.tobytes())
+        found = await trim(market, patterns, self._search.price, rounds=10 + market.goal.coupling.slots)
+        self._best = min(
+            self._best, found, key=lambda candidate: (not candidate.fulfils, candidate.estimate_eur())
+        )
+        return self._best is found and found.fulfils

@@ -1,0 +1,154 @@
+"""Every proposal so far, and what the proposals reveal about costs that were never sent.
+
+If p_k was a group's best answer to question k, over a set that also holds p_j, then
+
+    cost(p_k) − cost(p_j) ≤ charge_k(p_j) − charge_k(p_k) + the solver's gap,
+
+where charge_k is what question k makes a profile pay: less its earnings, plus any penalty. Chains of
+these inequalities are shortest paths, which the ledger keeps for every pair of proposals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tertia_coordinator.methods.pricing.groups import Groups
+from tertia_coordinator.pool import NO_PATTERN, Answers
+from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.questions import POWER_DECIMALS, Mode
+
+UNKNOWN_EUR = 1e12
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A round's question to each group. Prices and penalties are in € per kW and slot."""
+
+    mode: Mode
+    price: Floats
+    asked: Bools
+    penalty: Floats
+    lower_kw: Floats
+    """Groups × slots. The penalty is paid for power outside this corridor."""
+    upper_kw: Floats
+
+    @classmethod
+    def plain(cls, mode: Mode, price: Floats, groups: int) -> "Terms":
+        nothing = np.zeros((groups, len(price)))
+        return cls(mode, price, np.ones(groups, dtype=bool), np.zeros(len(price)), nothing, nothing)
+
+    def charge_eur(self, power_kw: Floats) -> Floats:
+        """For groups × proposals × slots of power."""
+        charge: Floats = -(power_kw @ self.price)
+        if self.penalty.any():
+            inside = np.clip(power_kw, self.lower_kw[:, None], self.upper_kw[:, None])
+            charge += np.abs(power_kw - inside) @ self.penalty
+        return charge
+
+
+class Ledger:
+    """Arrays have a row per group, and a column per entry. An entry is one round."""
+
+    def __init__(self, groups: Groups, slots: int) -> None:
+        self.groups = groups
+        self.terms: list[Terms] = []
+        self.answers: list[Answers] = []
+        self.power_kw = np.zeros((len(groups), 0, slots))
+        self.pattern = np.zeros((len(groups), 0), dtype=np.int64)
+        """The first entry with the same switches, or NO_PATTERN."""
+        self.dearer_eur = np.zeros((len(groups), 0, 0))
+        """[group, k, j] bounds cost(p_k) − cost(p_j) from above."""
+        self.gap_eur = np.zeros((len(groups), 0))
+        self.asked = np.zeros((len(groups), 0), dtype=bool)
+        self._own_charge_eur = np.zeros((len(groups), 0))
+        self._first_entries: dict[tuple[int, bytes], int] = {}
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def entries(self, mode: Mode) -> list[int]:
+        """The rounds in which every group answered a bare price in this mode."""
+        return [
+            entry for entry, terms in enumerate(self.terms) if terms.mode == mode and not terms.penalty.any()
+        ]
+
+    def entries_holding(self, patterns: Ints) -> list[int]:
+        """The rounds in which every group gave its best answer to a bare price within these patterns."""
+        holding = (self.pattern == patterns[:, None]).all(axis=0)
+        return [entry for entry, terms in enumerate(self.terms) if holding[entry] and not terms.penalty.any()]
+
+    def add(self, terms: Terms, answers: Answers) -> None:
+        power = self.groups.sum(answers.power_kw)[:, None]
+        gap = self.groups.sum(np.minimum(answers.gap_eur, UNKNOWN_EUR))
+        rounding = 10.0**-POWER_DECIMALS * self.groups.sizes * (np.abs(terms.price) + terms.penalty).sum()
+        patterns = [
+            self._pattern(group, answers) if asked else NO_PATTERN for group, asked in enumerate(terms.asked)
+        ]
+        self.terms.append(terms)
+        self.answers.append(answers)
+        self.power_kw = np.concatenate([self.power_kw, power], axis=1)
+        self.pattern = np.column_stack([self.pattern, patterns])
+        self.gap_eur = np.column_stack([self.gap_eur, gap])
+        self.asked = np.column_stack([self.asked, terms.asked])
+        self._own_charge_eur = np.column_stack(
+            [self._own_charge_eur, terms.charge_eur(power)[:, 0] - rounding]
+        )
+        self._link_last()
+
+    def without(self, lost: Bools) -> "Ledger":
+        """The same rounds, as if these agents had stayed on their plans throughout."""
+        ledger = Ledger(self.groups, self.power_kw.shape[2])
+        for terms, answers in zip(self.terms, self.answers, strict=True):
+            answers.power_kw[lost], answers.pattern[lost], answers.gap_eur[lost] = 0, 0, 0
+            ledger.add(terms, answers)
+        return ledger
+
+    def estimates_eur(self, among: Bools) -> Floats:
+        """A cost for each chosen proposal, up to a constant per group: the middle of what is possible."""
+        used = np.flatnonzero(among.any(axis=0))
+        chosen = among[:, used]
+        dearer = np.where(chosen[:, :, None] & chosen[:, None, :], self.dearer_eur[:, used[:, None], used], 0)
+        estimates = np.zeros(among.shape)
+        estimates[:, used] = (dearer.sum(axis=2) - dearer.sum(axis=1)) / (
+            2 * chosen.sum(axis=1, keepdims=True)
+        )
+        return estimates
+
+    def _pattern(self, group: int, answers: Answers) -> int:
+        tags = answers.pattern[self.groups.members(group)]
+        if tags.min() == NO_PATTERN:
+            return NO_PATTERN
+        return self._first_entries.setdefault((group, tags.tobytes()), len(self))
+
+    def _link_last(self) -> None:
+        old, power, pattern = self.dearer_eur, self.power_kw, self.pattern
+        # Even an answer cut short by its time limit is the best for its own switches.
+        elsewhere = pattern != pattern[:, -1:]
+        modes = np.array([terms.mode for terms in self.terms])
+        new_beat = _covers(modes[-1:], pattern[:, -1:], pattern) & self.asked & self.asked[:, -1:]
+        beat_new = _covers(modes, pattern, pattern[:, -1:]) & self.asked & self.asked[:, -1:]
+        charged = np.column_stack([terms.charge_eur(power[:, -1:]) for terms in self.terms])
+        outward = np.where(
+            new_beat,
+            self.terms[-1].charge_eur(power)
+            + elsewhere * self.gap_eur[:, -1:]
+            - self._own_charge_eur[:, -1:],
+            np.inf,
+        )[:, :-1]
+        inward = np.where(beat_new, charged + elsewhere * self.gap_eur - self._own_charge_eur, np.inf)[:, :-1]
+        outward = (outward[:, :, None] + old).min(axis=1, initial=np.inf)
+        inward = (old + inward[:, None, :]).min(axis=2, initial=np.inf)
+        # A solver's tolerance can close a loop slightly below zero, which shortest paths would amplify.
+        outward -= (outward + inward).min(axis=1, initial=0, keepdims=True)
+        self.dearer_eur = np.zeros((len(old), len(self), len(self)))
+        np.minimum(old, inward[:, :, None] + outward[:, None, :], out=self.dearer_eur[:, :-1, :-1])
+        self.dearer_eur[:, -1, :-1], self.dearer_eur[:, :-1, -1] = outward, inward
+
+
+def _covers(mode: NDArray[np.str_], own_pattern: Ints, other_pattern: Ints) -> Bools:
+    """Whether an answer in this mode was chosen from a set that holds the other proposal."""
+    covers: Bools = (mode == "relaxed") | np.where(
+        mode == "exact", other_pattern != NO_PATTERN, own_pattern == other_pattern
+    )
+    return covers

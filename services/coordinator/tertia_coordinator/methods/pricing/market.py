@@ -1,0 +1,108 @@
+"""Rounds of questions to groups of agents, each written into the ledger."""
+
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from tertia_coordinator.methods.pricing.goal import Goal
+from tertia_coordinator.methods.pricing.groups import Groups
+from tertia_coordinator.methods.pricing.ledger import Ledger, Terms
+from tertia_coordinator.pool import NO_PATTERN, MethodError, Pool
+from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.questions import Corridor, Mode, Question
+
+LEAST_PRICE_EUR_PER_MWH = 1.0
+EXACT_SECONDS = 0.2, 5.0
+"""The range of an agent's time limit for its MILP."""
+RELAXED_SOLVE_SECONDS = 0.003
+"""A round's length over this tells roughly how many agents share a processor."""
+
+
+class AgentsLostError(Exception):
+    """The ledger has been rewritten without them, so what was read from it before no longer holds."""
+
+
+class Market:
+    def __init__(self, pool: Pool, goal: Goal, rows: Ints) -> None:
+        self.pool, self.goal = pool, goal
+        self.ledger = Ledger(Groups(rows), goal.coupling.slots)
+        self.round_seconds = 0.0
+        """How long the last round of linear programs took."""
+        self.exact_round_seconds = 0.0
+        """How long the slowest round of MILPs took."""
+        self._present = pool.present.copy()
+
+    async def ask(self, mode: Mode, price: Floats, patterns: Ints | None = None) -> None:
+        """Ask every group at one price. `patterns` are the entries whose switches the groups hold."""
+        groups, question = self.ledger.groups, self._question(mode, price)
+        holds = [0] * len(groups) if patterns is None else self.rounds_of(patterns).tolist()
+        questions = {hold: question.model_copy(update={"hold": hold}) for hold in set(holds)}
+        terms = Terms.plain(mode, price, len(groups))
+        if len(questions) == 1 and len(groups.rows) == len(self._present):
+            await self._round(terms, questions[holds[0]])
+        else:
+            rows = zip(groups.rows.tolist(), np.repeat(holds, groups.sizes).tolist(), strict=True)
+            await self._round(terms, {row: questions[hold] for row, hold in rows})
+
+    async def ask_near(
+        self, asked: Bools, price: Floats, lower_kw: Floats, upper_kw: Floats, penalty_eur_per_mwh: float
+    ) -> None:
+        """Ask some groups of one agent each for an exact profile in or near a corridor of their own."""
+        question, questions = self._question("exact", price), {}
+        for group in np.flatnonzero(asked).tolist():
+            corridor = Corridor(
+                lower_kw=lower_kw[group].tolist(),
+                upper_kw=upper_kw[group].tolist(),
+                penalty_eur_per_mwh=penalty_eur_per_mwh,
+            )
+            questions[self.ledger.groups.members(group).item()] = question.model_copy(
+                update={"corridor": corridor}
+            )
+        penalty = penalty_eur_per_mwh * self.goal.coupling.eur_per_kw
+        await self._round(Terms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
+
+    def rounds_of(self, patterns: Ints) -> Ints:
+        """For each group, a round in which it had this pattern: the same one for all, if there is one."""
+        shared = np.flatnonzero((self.ledger.pattern == patterns[:, None]).all(axis=0))
+        entries = np.full(len(patterns), shared[0]) if len(shared) else patterns
+        return np.array([answers.round for answers in self.ledger.answers])[entries]
+
+    def level_eur_per_mwh(self, price: Floats) -> float:
+        return max(float(np.abs(price).sum() / self.goal.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
+
+    def turnover_eur(self, entry: int) -> float:
+        """The worth of all the power that moved in a round. Costs are private, so gaps are held against this."""
+        coupling = self.goal.coupling
+        moved_kw = np.maximum(
+            np.abs(self.ledger.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
+        )
+        price = np.maximum(
+            np.abs(self.ledger.terms[entry].price), LEAST_PRICE_EUR_PER_MWH * coupling.eur_per_kw
+        )
+        return float(price @ np.maximum(moved_kw, 1.0))
+
+    def _question(self, mode: Mode, price: Floats) -> Question:
+        sharing = max(self.round_seconds / RELAXED_SOLVE_SECONDS, 1)
+        return Question(
+            mode=mode,
+            price_eur_per_mwh=(price / self.goal.coupling.eur_per_kw).tolist(),
+            time_limit_seconds=round(
+                float(np.clip(self.pool.seconds_left() / (2 * sharing**0.5), *EXACT_SECONDS)), 2
+            ),
+        )
+
+    async def _round(self, terms: Terms, question: Question | Mapping[int, Question]) -> None:
+        began = time.monotonic()
+        answers = await self.pool.ask(question)
+        if terms.mode == "exact":
+            self.exact_round_seconds = max(self.exact_round_seconds, time.monotonic() - began)
+        else:
+            self.round_seconds = time.monotonic() - began
+        if terms.mode != "relaxed" and (answers.pattern == NO_PATTERN).any():
+            raise MethodError(f"an agent answered a question in {terms.mode} mode with fractional switches")
+        self.ledger.add(terms, answers)
+        if (self._present != self.pool.present).any():
+            self._present = self.pool.present.copy()
+            self.ledger = self.ledger.without(~self._present)
+            raise AgentsLostError

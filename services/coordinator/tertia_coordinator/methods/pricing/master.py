@@ -1,0 +1,156 @@
+"""The master program: mix each group's proposals so that their sum meets the goal at least cost."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tertia_coordinator.methods.pricing.goal import Goal
+from tertia_coordinator.methods.pricing.ledger import Ledger
+from tertia_coordinator.pool import MethodError
+from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.highs import Options, add_columns, new_highs, set_options
+from tertia_shared.questions import POWER_DECIMALS
+
+SELECTION_OPTIONS: Options = {
+    "presolve": "on",
+    "mip_rel_gap": 0.0,
+    "mip_max_nodes": 300,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_rins": False,
+}
+
+
+@dataclass(frozen=True)
+class Box:
+    """The prices that the master may propose, in € per kW and slot."""
+
+    centre: Floats
+    radius: Floats
+
+
+@dataclass(frozen=True)
+class Mix:
+    weights: Floats
+    """Groups × entries; each row sums to one."""
+    cost_eur: float
+    price: Floats
+    boxed_in: Bools
+    """The slots whose price would leave the box if it could."""
+
+
+class Master:
+    """Rows: a balance per slot, a share per slot, then a convexity row per group."""
+
+    def __init__(self, goal: Goal, ledger: Ledger) -> None:
+        self._ledger, self._goal = ledger, goal
+        self._slots = slots = goal.coupling.slots
+        self._highs = new_highs({"presolve": "off"})
+        self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
+        self._seen = 0
+        coupling, least = goal.coupling, goal.coupling.least_kw
+        # The agents' rounding must not tip a sum that sits on a limit over it.
+        rounding_kw = 10.0**-POWER_DECIMALS * len(ledger.groups.rows)
+        inset = np.minimum(rounding_kw, (coupling.upper_kw - coupling.lower_kw) / 4)
+        loosest = goal.loosest.with_limits(
+            goal.loosest.lower_kw + inset * (least < 0), goal.loosest.upper_kw - inset * (least > 0)
+        )
+        ones = np.ones(len(ledger.groups))
+        lower = np.concatenate([np.zeros(slots), np.where(least != 0, np.abs(least) + inset, -np.inf), ones])
+        upper = np.concatenate([np.zeros(slots), np.full(slots, np.inf), ones])
+        self._highs.addRows(len(lower), lower, upper, 0, [], [], [])
+        each = np.arange(slots)
+        self._trades = self._add(np.tile(each, 2)[:, None], np.repeat([1.0, -1.0], slots)[:, None])
+        self._add(slots + each[None], np.abs(least)[None], cost=goal.lost_eur, upper=1.0)
+        rows, weights = (
+            np.column_stack([each, slots + each]),
+            np.column_stack([-np.ones(slots), np.sign(least)]),
+        )
+        for slopes, low, high in zip(
+            coupling.slopes_eur_per_mwh.T, *(kw.T for kw in loosest.segments_kw()), strict=True
+        ):
+            self._add(rows, weights, cost=slopes * coupling.eur_per_kw, lower=low, upper=high)
+        self._first_proposal = self._highs.getNumCol()
+
+    def offer(self, among: Bools, costs_eur: Floats) -> None:
+        """Take in the chosen proposals of the entries not seen yet, and give all their latest costs."""
+        ledger, known = self._ledger, len(self._proposals)
+        for entry in range(self._seen, len(ledger)):
+            for group in np.flatnonzero(among[:, entry]).tolist():
+                key = group, ledger.pattern[group, entry].item(), ledger.power_kw[group, entry].tobytes()
+                self._proposals.setdefault(key, (group, entry))
+        self._seen = len(ledger)
+        self._groups, self._entries = np.array(list(self._proposals.values())).T
+        groups, entries = self._groups[known:], self._entries[known:]
+        rows = np.column_stack([np.tile(np.arange(self._slots), (len(groups), 1)), 2 * self._slots + groups])
+        self._add(rows, np.column_stack([ledger.power_kw[groups, entries], np.ones(len(groups))]))
+        self._set_costs(
+            self._first_proposal + np.arange(len(self._groups)), costs_eur[self._groups, self._entries]
+        )
+
+    def mix(self, box: Box | None) -> Mix:
+        """The best mix, if missing power can be bought, and surplus sold, at the edges of the box."""
+        self._set_box(box)
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self._highs.clearSolver()
+            self._highs.run()
+        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            raise MethodError(f"the master program ended as {self._highs.modelStatusToString(status)!r}")
+        return self._read()
+
+    def select(self, box: Box | None, start: Ints, gap_eur: float, seconds: float) -> Mix | None:
+        """As `mix`, but each group stays within one pattern. This uses the master up."""
+        self._set_box(box)
+        patterns = self._ledger.pattern[self._groups, self._entries]
+        choices, choice_of = np.unique(np.column_stack([self._groups, patterns]), axis=0, return_inverse=True)
+        first_row, count = self._highs.getNumRow(), len(choices)
+        order = np.argsort(choice_of, kind="stable")
+        starts = np.searchsorted(choice_of[order], np.arange(count))
+        zeros = np.zeros(count)
+        self._highs.addRows(
+            count, zeros, zeros, len(order), starts, self._first_proposal + order, np.ones(len(order))
+        )
+        chosen = self._add(first_row + np.arange(count)[:, None], -np.ones((count, 1)), upper=1.0)
+        self._highs.changeColsIntegrality(count, chosen, np.ones(count, dtype=np.uint8))
+        self._highs.setSolution(
+            count, chosen.astype(np.int32), (start[choices[:, 0]] == choices[:, 1]).astype(float)
+        )
+        set_options(self._highs, {**SELECTION_OPTIONS, "mip_abs_gap": gap_eur, "time_limit": seconds})
+        self._highs.run()
+        found = self._highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        return self._read() if found else None
+
+    def _set_box(self, box: Box | None) -> None:
+        box = box or Box(np.zeros(self._slots), self._goal.stray_eur_per_kw)
+        self._set_costs(self._trades, np.concatenate([box.radius + box.centre, box.radius - box.centre]))
+
+    def _read(self) -> Mix:
+        solution = self._highs.getSolution()
+        values = np.array(solution.col_value)
+        weights = np.zeros(self._ledger.pattern.shape)
+        weights[self._groups, self._entries] = values[self._first_proposal :][: len(self._groups)].clip(0)
+        return Mix(
+            weights=weights / weights.sum(axis=1, keepdims=True),
+            cost_eur=self._highs.getObjectiveValue(),
+            price=np.array(solution.row_dual[: self._slots]),
+            boxed_in=values[self._trades].reshape(2, -1).max(axis=0) > 1e-7,
+        )
+
+    def _set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._highs.changeColsCost(len(columns), columns, costs)
+
+    def _add(
+        self,
+        rows: Ints,
+        weights: Floats,
+        cost: ArrayLike = 0.0,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+    ) -> Ints:
+        return add_columns(self._highs, rows, weights, cost, lower, upper)
