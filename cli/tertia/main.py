@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import traceback
 from importlib import import_module
 from typing import Annotated, Any
@@ -15,6 +16,9 @@ from typer.core import TyperCommand, TyperGroup
 from tertia.exits import ExitStatus, RunError
 from tertia_shared.errors import InputError
 
+SIGNALLED = 128
+"""A signal's number is added to this for the exit status, as shells do."""
+
 # The command `a-b` is the function, or Typer group, `a_b` in `tertia.commands.a_b`.
 COMMANDS = {
     "demo": "Run a day of 50 prosumers and two requests, and chart it.",
@@ -23,6 +27,8 @@ COMMANDS = {
     "up": "Run the whole system without Docker until interrupted.",
     "compose": "Print a Docker Compose file for a pool.",
     "play": "Send a day of requests to a running system.",
+    "offers": "Show what the pool can offer and at what price, and write bids.",
+    "flexibility": "Run a day of four microgrids on flexibility functions, and chart them.",
     "chart": "Chart one site's devices before and after a request.",
     "series": "Show how a price or meter file is read.",
     "schema": "Print a description of the file formats or of the bus.",
@@ -87,7 +93,7 @@ def main() -> None:
     # These end the command as Ctrl-C does: by unwinding, so that it stops what it started.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
-            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(SIGNALLED + number))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell
@@ -96,6 +102,12 @@ def main() -> None:
         app(prog_name="tertia")
     except Exception as error:
         sys.exit(_report(error))
+    except SystemExit as end:
+        if isinstance(end.code, int) and end.code > SIGNALLED and threading.active_count() > 1:
+            # HiGHS aborts the process if the interpreter shuts down around a solve that still runs.
+            sys.stdout.flush()
+            os._exit(end.code)
+        raise
 
 
 def _report(error: Exception) -> ExitStatus:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 
 import typer
 from rich.text import Text
@@ -35,13 +36,18 @@ def _row(result: Result) -> list[str | Text]:
     return [
         result.id,
         Text(result.status, _COLOURS[result.status]),
-        f"{window.start:%H:%M}–{window.end:%H:%M}" if window.start and window.end else "",
+        _times(window.start, window.end) if window.start and window.end else "",
         _span(result.requested_kw),
         _span(result.delivered_kw),
         f"{result.rounds.relaxed}+{result.rounds.exact}",
         f"{result.seconds:.1f}",
         "–" if gap is None else f"{math.ceil(round(gap * 100, 6)) / 100:,.2f}",
     ]
+
+
+def _times(start: datetime, end: datetime) -> str:
+    """A window that was left to its default is in UTC, which may not be the reader's time."""
+    return f"{start:%H:%M}–{end.astimezone(start.tzinfo):%H:%M}" + ("" if start.utcoffset() else " UTC")
 
 
 def _span(power_kw: Sequence[float]) -> str:
