@@ -10,10 +10,12 @@ from pathlib import Path
 from tertia.engines import Engine
 from tertia.engines.distributed import DistributedEngine
 from tertia.launcher import System, deadline_variables
-from tertia.requests import RequestLike, read_requests
+from tertia.orders import RefusedOrderError, replies_to
+from tertia.requests import RequestLike, Submission, read_requests
 from tertia.results import MESSAGES, ResultFolder
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.activation import Request, Result
+from tertia_shared.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ def dispatch(
     Args:
         pool: A folder with one JSON or YAML file per site.
         requests: One or several, each a `Request`, a dict of its fields, or the path of its file.
+            A file may also hold an activation order in XML.
         out: A folder for the files that `tertia dispatch` writes. Without it, none are written.
         method: The method for every request, whatever the request itself names.
         deadline_seconds: How long each request's negotiation may take.
@@ -54,25 +57,32 @@ def dispatch(
     variables = deadline_variables(deadline_seconds)
     settings = CoordinatorSettings.from_environment(variables)
     several = [requests] if isinstance(requests, Request | Mapping | str | os.PathLike) else requests
-    queue = read_requests(several, method, settings.method)
-    folder = None if out is None else ResultFolder(Path(out), [str(request.id) for request in queue])
+    try:
+        queue = read_requests(several, method, settings.method)
+    except RefusedOrderError as error:
+        if out is not None:
+            written = ResultFolder(Path(out), [error.name]).write_refusal(error.name, error.acknowledgement)
+            raise InputError(f"{error}\nThe negative acknowledgement is in {written}") from None
+        raise
+    folder = None if out is None else ResultFolder(Path(out), [str(each.request.id) for each in queue])
     show = progress or (lambda text: None)
-    if queue[0].method == "central":
+    if queue[0].request.method == "central":
         running = _central(Path(pool), settings, folder, show)
     else:
         running = _distributed(Path(pool), settings, variables, folder, show)
     with running as engine:
-        return [_serve(engine, request, folder, show) for request in queue]
+        return [_serve(engine, submission, folder, show) for submission in queue]
 
 
 def _serve(
-    engine: Engine, request: Request, folder: ResultFolder | None, show: Callable[[str], None]
+    engine: Engine, submission: Submission, folder: ResultFolder | None, show: Callable[[str], None]
 ) -> Outcome:
-    result = engine.serve(request)
+    result = engine.serve(submission.request, submission.order)
     show(f"{result.id} is {result.status} after {result.seconds:.1f} s")
     plans = engine.plans()
     if folder:
-        folder.write(result, plans)
+        order = submission.resent or submission.order
+        folder.write(result, plans, replies_to(order, result) if order else None)
     grid = next(iter(plans.values())).grid
     schedules = {
         site_id: {name: list(power_kw) for name, power_kw in plan.devices.items()}

@@ -2,61 +2,94 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
+from tertia.orders import RefusedOrderError, order_in
 from tertia_shared import documents
 from tertia_shared.activation import MethodName, Request
 from tertia_shared.errors import InputError
 from tertia_shared.hints import did_you_mean
+from tertia_shared.market.cim import XmlError
+from tertia_shared.market.ordered import ONLY_IN_XML
+from tertia_shared.market.orders import is_repeat, read_order
 
 RequestLike: TypeAlias = Request | Mapping[str, Any] | str | PathLike[str]
-"""A request, its fields, or the path of its file."""
+"""A request, its fields, or the path of its file, which may hold an activation order in XML."""
 
 METHODS: tuple[str, ...] = get_args(MethodName)
 
 log = logging.getLogger(__name__)
 
 
-def read_requests(given: Iterable[RequestLike], method: str | None, default_method: str) -> list[Request]:
+@dataclass(frozen=True)
+class Submission:
+    source: str
+    request: Request
+    order: bytes | None = None
+    """The document, if the request is an activation order."""
+    resent: bytes | None = None
+    """The document to answer, if the order came more than once."""
+
+
+def read_requests(given: Iterable[RequestLike], method: str | None, default_method: str) -> list[Submission]:
     """Each comes back with an id and a method. `method` overrides what a request names."""
     if method is not None and method not in METHODS:
         raise InputError(f"method: {method!r} is not known{did_you_mean(method, METHODS)}")
     read = [_read(item, position) for position, item in enumerate(given, 1)]
     if not read:
         raise InputError("requests: there are none")
-    taken = {request.id for _, request in read}
+    taken = {each.request.id for each in read}
     made_up = (name for number in count(1) if (name := f"request-{number}") not in taken)
-    by_id: dict[str, tuple[str, Request]] = {}
-    for source, request in read:
-        request_id = request.id or next(made_up)
-        filled = request.model_copy(
-            update={"id": request_id, "method": method or request.method or default_method}
-        )
-        if request_id not in by_id:
-            by_id[request_id] = source, filled
-        elif by_id[request_id][1] == filled:
-            log.warning("%s repeats the request %r, which is served once", source, request_id)
-        else:
-            raise InputError(f"{source}: id: {request_id!r} is also the id of {by_id[request_id][0]}")
+    by_id: dict[str, Submission] = {}
+    for each in read:
+        request_id = each.request.id or next(made_up)
+        defaults = {"id": request_id, "method": method or each.request.method or default_method}
+        filled = replace(each, request=each.request.model_copy(update=defaults))
+        by_id[request_id] = _repeated(by_id[request_id], filled) if request_id in by_id else filled
     _refuse_mixture(list(by_id.values()))
-    return [request for _, request in by_id.values()]
+    return list(by_id.values())
 
 
-def _read(item: RequestLike, position: int) -> tuple[str, Request]:
+def _read(item: RequestLike, position: int) -> Submission:
     source = f"request {position}"
     if isinstance(item, Request):
-        return source, item
-    if isinstance(item, str | PathLike):
-        return str(item), documents.load(Request, Path(item))
-    return source, documents.validate(Request, dict(item) if isinstance(item, Mapping) else item, source)
+        request = item
+    elif not isinstance(item, str | PathLike):
+        request = documents.validate(Request, dict(item) if isinstance(item, Mapping) else item, source)
+    elif (order := order_in(Path(item))) is None:
+        source, request = str(item), documents.load(Request, Path(item))
+    else:
+        try:
+            return Submission(str(item), read_order(order).request(), order)
+        except XmlError as error:
+            raise RefusedOrderError(Path(item), order, str(error)) from None
+    if request.bids:
+        raise InputError(f"{source}: bids: {ONLY_IN_XML}")
+    return Submission(source, request)
 
 
-def _refuse_mixture(requests: list[tuple[str, Request]]) -> None:
-    central = [source for source, request in requests if request.method == "central"]
-    if 0 < len(central) < len(requests):
+def _repeated(first: Submission, again: Submission) -> Submission:
+    """An order that is sent again is answered in its highest revision."""
+    if first.request != again.request and not is_repeat(again.request, first.request):
+        cause = f"{again.request.id!r} is also the id of {first.source}"
+        if again.order:
+            cause = f"order_MarketDocument.mRID: {cause}, which orders other bids"
+            raise RefusedOrderError(Path(again.source), again.order, cause)
+        raise InputError(f"{again.source}: id: {cause}")
+    log.warning("%s repeats the request %r, which is served once", again.source, again.request.id)
+    if first.order and again.order:
+        latest = max(again.order, first.order, key=lambda order: int(read_order(order).order_revision or 0))
+        return replace(first, resent=latest)
+    return first
+
+
+def _refuse_mixture(submissions: list[Submission]) -> None:
+    central = [each.source for each in submissions if each.request.method == "central"]
+    if 0 < len(central) < len(submissions):
         raise InputError(
             f"{central[0]}: method: central runs without agents, so no other method can share its dispatch"
         )

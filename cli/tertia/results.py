@@ -12,6 +12,7 @@ from tempfile import TemporaryFile
 from typing import Any, Literal
 from uuid import uuid4
 
+from tertia.orders import ACKNOWLEDGEMENT
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_shared import documents
@@ -108,7 +109,9 @@ class ResultFolder:
         for name in self._names:
             self._refuse_foreign(path / name)
 
-    def write(self, result: Result, plans: Mapping[str, Plan]) -> None:
+    def write(
+        self, result: Result, plans: Mapping[str, Plan], replies: Mapping[str, bytes] | None = None
+    ) -> None:
         """`result.json` comes last, so a folder that has it is complete."""
         folder = self.free(path_name(result.id))
         (folder / SCHEDULES).mkdir(parents=True)
@@ -118,9 +121,17 @@ class ResultFolder:
             starts = list(plan.grid.edges[:-1]) if plan.grid.splits else None
             schedule = Schedule(id=site_id, devices=plan.devices, slot_starts=starts)
             _write(schedule_path(folder, site_id), schedule.model_dump(mode="json", exclude_none=True))
+        for name, document in (replies or {}).items():
+            (folder / name).write_bytes(document)
         _write(folder / ORIGIN, self._origin.model_dump())
         self._origin = self._origin.model_copy(update={"previous": result.id})
         _write(folder / RESULT, result.model_dump(mode="json"), indent=2)
+
+    def write_refusal(self, order_id: str, acknowledgement: bytes) -> Path:
+        folder = self.free(path_name(order_id))
+        folder.mkdir()
+        (folder / ACKNOWLEDGEMENT).write_bytes(acknowledgement)
+        return folder / ACKNOWLEDGEMENT
 
     def keep_messages(self, file: Path) -> None:
         shutil.move(file, self.free(MESSAGES))
@@ -148,6 +159,7 @@ class ResultFolder:
         if (
             folder.exists()
             and not (folder / SCHEDULES).is_dir()
+            and not (folder / ACKNOWLEDGEMENT).is_file()
             and not (folder.is_dir() and not any(folder.iterdir()))
         ):
             raise InputError(f"{folder}: exists and is not a result; name another folder for the results")

@@ -6,19 +6,27 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tertia_agent.flexibility import flexibility_function
 from tertia_agent.negotiator import Negotiator
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch
+from tertia_shared.arrays import Floats
+from tertia_shared.market.functions import DEFAULT_POINTS, FlexibilityFunction, FlexibilityQuestion
 from tertia_shared.questions import Question, Window
 
 
 class LocalPool:
     def __init__(
-        self, sites: Sequence[Site], plans: Sequence[Plan], window: Window, seconds: float = 120
+        self,
+        sites: Sequence[Site],
+        plans: Sequence[Plan],
+        window: Window,
+        seconds: float = 120,
+        flexibility_points: int = DEFAULT_POINTS,
     ) -> None:
         self._deadline = time.monotonic() + seconds
-        self._plans = plans
+        self._sites, self._plans, self._window, self._points = sites, plans, window, flexibility_points
         self._agents = [Negotiator(site, plan, window) for site, plan in zip(sites, plans, strict=True)]
         self.present = np.ones(len(sites), dtype=bool)
         self.rounds: Counter[str] = Counter()
@@ -40,6 +48,14 @@ class LocalPool:
                 answers.pattern[row] = NO_PATTERN if proposal.pattern is None else proposal.pattern
                 answers.gap_eur[row] = np.inf if proposal.gap_eur is None else proposal.gap_eur
         return answers
+
+    async def flexibility(self, shape: Floats) -> list[FlexibilityFunction | None]:
+        self.rounds["exact"] += 1
+        question = FlexibilityQuestion(shape=shape.tolist(), points=self._points)
+        return [
+            flexibility_function(site, plan, self._window, question) if present else None
+            for site, plan, present in zip(self._sites, self._plans, self.present, strict=True)
+        ]
 
     def plans(self, dispatch: Dispatch) -> list[Plan]:
         """Every site's plan once it has taken its part."""

@@ -11,7 +11,11 @@ from tertia.report import exit_by_status, print_results
 def dispatch(
     pool: PoolArgument,
     request: Annotated[
-        list[Path], typer.Option(metavar="FILE", help="A request in JSON or YAML. Repeat it for several.")
+        list[Path],
+        typer.Option(
+            metavar="FILE",
+            help="A request in JSON or YAML, or an activation order in XML. Repeat it for several.",
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     method: MethodOption = None,

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import httpx
 import typer
@@ -10,10 +10,15 @@ import typer
 from tertia.exits import ExitStatus
 from tertia.rest_client import TSO_URL, TsoUrl, rest_client
 from tertia.terminal import JsonOption, print_json, progress, say
+from tertia_shared import documents
 from tertia_shared.activation import Request, Result
 from tertia_shared.errors import InputError
+from tertia_shared.market import cim
+from tertia_shared.market.orders import write_activation
+from tertia_shared.market.reserve_bids import read_bids
 from tertia_shared.messages import PoolStatus
 from tertia_tso.days import random_day, scripted_day
+from tertia_tso.orders import random_orders
 
 DEFAULT_COUNT = 6
 
@@ -21,6 +26,10 @@ DEFAULT_COUNT = 6
 def play(
     script: Annotated[
         Path | None, typer.Argument(help="A JSON or YAML list of requests. Without it, the day is random.")
+    ] = None,
+    bids: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Make the random day of activation orders against these bids."),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The random day's seed.", show_default="0")] = None,
     count: Annotated[
@@ -44,11 +53,17 @@ def play(
     Each request moves the simulated clock to its `issued_at`. If the TSO simulator asks for tokens, put
     them in TERTIA_SUBMIT_TOKEN and TERTIA_READ_TOKEN.
     """
-    if script and (seed, count, max_kw) != (None, None, None):
-        raise InputError("--seed, --count and --max-kw are for a random day, and do not go with a script")
+    if script and (seed, count, max_kw, bids) != (None, None, None, None):
+        raise InputError(
+            "--bids, --seed, --count and --max-kw are for a random day, and do not go with a script"
+        )
+    if bids and max_kw:
+        raise InputError("--max-kw does not go with --bids, which are called at their full size")
     requests = scripted_day(script) if script else None
-    results = []
+    results, orders = [], {}
     with rest_client(url, "TSO simulator") as tso:
+        if bids:
+            requests, orders = _orders_against(bids, _clock(tso), seed or 0, count or DEFAULT_COUNT)
         requests = requests or random_day(_clock(tso), seed or 0, count or DEFAULT_COUNT, max_kw)
         for number, request in enumerate(requests, start=1):
             with progress() as show:
@@ -57,7 +72,7 @@ def play(
                     show(f"{step} is due in {seconds:.0f} s")
                     time.sleep(seconds)
                 show(f"{step} is being served")
-                results.append(_result_of(request, tso))
+                results.append(_result_of(request, orders.get(request.id), tso))
             if not as_json:
                 say(_line(results[-1]))
     if as_json:
@@ -77,9 +92,22 @@ def _seconds_until(request: Request, tso: httpx.Client) -> float:
     return (due - pool.now).total_seconds() if due and due < pool.grid.end else 0
 
 
-def _result_of(request: Request, tso: httpx.Client) -> Result:
+def _orders_against(
+    path: Path, pool: PoolStatus, seed: int, count: int
+) -> tuple[list[Request], dict[str | None, bytes]]:
+    """Also returns each one's document, by its id."""
+    try:
+        received = read_bids(documents.read_bytes(path, cim.MAX_BYTES))
+    except cim.XmlError as error:
+        raise InputError(f"{path}: {error}") from None
+    orders = random_orders(received, pool.now, seed, count)
+    return [order.request() for order in orders], {order.order: write_activation(order) for order in orders}
+
+
+def _result_of(request: Request, order: bytes | None, tso: httpx.Client) -> Result:
     body = request.model_dump(mode="json", exclude_none=True)
-    while (response := tso.post("/v1/requests", params={"wait": True}, json=body)).status_code == 202:
+    content: dict[str, Any] = {"content": order} if order else {"json": body}
+    while (response := tso.post("/v1/requests", params={"wait": True}, **content)).status_code == 202:
         body["id"] = response.json()["id"]
     return Result.model_validate_json(response.content)
 

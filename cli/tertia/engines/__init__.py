@@ -7,8 +7,11 @@ from tertia_shared.activation import Request, Result
 
 
 class Engine(Protocol):
-    def serve(self, request: Request) -> Result:
-        """Serve a request that has an id and a method, starting from the plans that earlier ones left."""
+    def serve(self, request: Request, order: bytes | None = None) -> Result:
+        """Serve a request that has an id and a method, starting from the plans that earlier ones left.
+
+        `order` is the activation order that it was read from, if it was.
+        """
 
     def plans(self) -> dict[str, Plan]:
         """Every site's current plan, by its id."""

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from threading import Thread
 from typing import TypeVar
@@ -10,8 +11,9 @@ from typing import TypeVar
 from tertia.pool import Member, check_members, site_files
 from tertia_agent.plan import Plan, change_faults, plan_faults
 from tertia_agent.site_file import load_site
-from tertia_coordinator.admission import Admitted, RejectedError, admit, complete, served, unserved
-from tertia_coordinator.pool import MethodError
+from tertia_coordinator.admission import Admitted, RejectedError, admit, complete, missed_kw, served, unserved
+from tertia_coordinator.market.orders import Order
+from tertia_coordinator.pool import MethodError, ShortfallError
 from tertia_lab.central import CentralSolution, solve_central
 from tertia_shared.activation import Request, Result
 
@@ -36,20 +38,26 @@ class CentralEngine:
     def plans(self) -> dict[str, Plan]:
         return {site.id: plan for site, plan in zip(self._sites, self._plans, strict=True)}
 
-    def serve(self, request: Request) -> Result:
+    def serve(self, request: Request, order: bytes | None = None) -> Result:
         self._show(f"{request.id}: solving one MILP over {len(self._sites):,} sites")
         began, grid = time.monotonic(), self._plans[0].grid
         request = complete(request, grid, self._now, "central")
+        bids = None
         try:
-            admitted = admit(request, grid, self._now)
+            bids = Order(request, grid, self._now) if request.bids else None
+            admitted = bids.admitted if bids else admit(request, grid, self._now)
             self._now = admitted.now
-            solution = _interruptibly(lambda: self._solve(admitted))
+            solution = _interruptibly(lambda: self._solve_order(bids) if bids else self._solve(admitted))
         except (RejectedError, MethodError) as error:
             rejected = isinstance(error, RejectedError)
             seconds = time.monotonic() - began
-            return unserved(request, grid, "rejected" if rejected else "failed", str(error), seconds=seconds)
+            request = bids.admitted.request if bids else request
+            result = unserved(
+                request, grid, "rejected" if rejected else "failed", str(error), seconds=seconds
+            )
+            return bids.conclude(result) if bids else result
         self._plans = solution.plans
-        return served(
+        result = served(
             admitted,
             solution.delivered_kw,
             len(self._sites),
@@ -57,6 +65,15 @@ class CentralEngine:
             seconds=time.monotonic() - began,
             gap_bound_eur=solution.gap_eur if solution.gap_eur < float("inf") else None,
         )
+        return bids.conclude(result) if bids else result
+
+    def _solve_order(self, order: Order) -> CentralSolution:
+        for band in order.attempts(self._deadline_seconds):
+            solution = self._solve(replace(order.admitted, coupling=band))
+            if not missed_kw(band, solution.delivered_kw, len(self._sites)).any():
+                return solution
+            order.missed(ShortfallError(solution.delivered_kw))
+        raise order.refusal()
 
     def _solve(self, admitted: Admitted) -> CentralSolution:
         window = admitted.window

@@ -28,17 +28,21 @@ class DistributedEngine:
     def plans(self) -> dict[str, Plan]:
         return {site_id: self._system.plan(site_id) for site_id in self._system.site_ids}
 
-    def serve(self, request: Request) -> Result:
+    def serve(self, request: Request, order: bytes | None = None) -> Result:
         try:
-            return self._serve(request)
+            return self._serve(request, order)
         except httpx.TransportError as error:
             self._system.check()
             raise RunError(f"the TSO simulator does not answer: {error}") from error
 
-    def _serve(self, request: Request) -> Result:
+    def _serve(self, request: Request, order: bytes | None) -> Result:
         self._show(f"{request.id}: sent")
         tso = self._system.tso_api
-        accepted = tso.post("/v1/requests", json=request.model_dump(mode="json", exclude_none=True))
+        if order:
+            xml = {"Content-Type": "application/xml"}
+            accepted = tso.post("/v1/requests", params={"method": request.method}, content=order, headers=xml)
+        else:
+            accepted = tso.post("/v1/requests", json=request.model_dump(mode="json", exclude_none=True))
         location = _checked(accepted, request).headers["Location"]
         patience = self._settings.deadline_for(request.method or "") + COMMIT_SECONDS
         sent = shown = time.monotonic()

@@ -8,7 +8,7 @@ import numpy as np
 
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
-from tertia_lab.examples import awkward, paper
+from tertia_lab.examples import awkward, microgrids, paper
 from tertia_shared.errors import InputError
 from tertia_shared.hints import did_you_mean
 
@@ -31,6 +31,7 @@ KINDS = {
     "mixed": Kind("Devices missing or doubled, batch processes, limited hours.", awkward.mixed, 30),
     "identical": Kind("Copies of one site, which all switch at one price.", paper.site, 40, identical=True),
     "onoff": Kind("Generators that run at full power or not at all.", awkward.onoff, 40),
+    "microgrids": Kind("Megawatt microgrids with reserves, as in La Bella 2020.", microgrids.site, 4),
 }
 
 
@@ -56,4 +57,6 @@ def generate_site(kind: str, seed: int, site_id: str) -> Site:
 
 
 def generate(kind: str, prosumers: int, seed: int) -> list[Site]:
-    return [with_baseline(Site.model_validate(document)) for document in pool_documents(kind, prosumers, seed)]
+    return [
+        with_baseline(Site.model_validate(document)) for document in pool_documents(kind, prosumers, seed)
+    ]

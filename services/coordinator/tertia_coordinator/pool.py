@@ -6,6 +6,7 @@ from typing import Protocol, TypeAlias
 
 from tertia_coordinator.coupling import Coupling
 from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.market.functions import FlexibilityFunction
 from tertia_shared.questions import Question
 
 NO_PATTERN = -1
@@ -35,6 +36,9 @@ class Pool(Protocol):
     async def ask(self, question: Question | Mapping[int, Question]) -> Answers:
         """Run a round: one question for all, or a question each for some agents, by their row."""
 
+    async def flexibility(self, shape: Floats) -> list[FlexibilityFunction | None]:
+        """Ask every agent what multiples of this profile cost it. None for one that declines or is absent."""
+
 
 @dataclass(frozen=True)
 class Dispatch:
@@ -51,6 +55,15 @@ class Dispatch:
 
 class MethodError(Exception):
     """The method did not get there. The text is the result's reason."""
+
+
+class ShortfallError(MethodError):
+    """An all-or-nothing job cannot be met, so nothing is prepared."""
+
+    def __init__(self, power_kw: Floats) -> None:
+        super().__init__("the pool cannot deliver all of it")
+        self.power_kw = power_kw
+        """The summed profile that the method came to."""
 
 
 Method: TypeAlias = Callable[[Pool, Coupling], Awaitable[Dispatch]]

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any, Literal, get_args
 
 from fastapi import Query, Response
@@ -11,18 +12,24 @@ from fastapi.responses import RedirectResponse
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tertia_shared.activation import Request, Result, Status
+from tertia_shared.activation import MethodName, Request, Result, Status
+from tertia_shared.market.cim import is_xml
 from tertia_shared.messages import Clock, PoolStatus
 from tertia_shared.schema import Schema
 from tertia_shared.web.app import Api, create_app
 from tertia_shared.web.bodies import json_body, read_json
 from tertia_shared.web.ids import PathId, path_segment
 from tertia_shared.web.problems import ProblemError, documented
+from tertia_tso import order_api
 from tertia_tso.settings import TsoSettings
 from tertia_tso.simulator import Simulator
 from tertia_tso.store import Record
 
 Wait = Annotated[bool, Query(description="Answer only when the result is there.")]
+OrderMethod = Annotated[MethodName | None, Query(description="For an order in XML, which names none.")]
+OrderTolerance = Annotated[
+    float | None, Query(ge=0, lt=1, description="For an order in XML. The default is 0.05.")
+]
 
 _LOOK_UP_SECONDS = 0.5
 """How often a waiting call looks whether its caller has left or the service stops."""
@@ -46,6 +53,7 @@ def create_api(settings: TsoSettings, simulator: Simulator, stopping: asyncio.Ev
     )
     app.registry.register(_Metrics(simulator))
     _add_requests(app, settings, simulator, stopping)
+    _add_replies(app, settings, simulator, stopping)
     _add_clock(app, simulator)
 
     @app.get("/", include_in_schema=False)
@@ -55,32 +63,65 @@ def create_api(settings: TsoSettings, simulator: Simulator, stopping: asyncio.Ev
     return app
 
 
+async def _settled(
+    settings: TsoSettings, simulator: Simulator, stopping: asyncio.Event, record: Record, call: Call
+) -> Record:
+    deadline = time.monotonic() + settings.max_wait_seconds
+    while record.result is None and time.monotonic() < deadline:
+        if stopping.is_set() or await call.is_disconnected():
+            break
+        await simulator.wait(record.id, _LOOK_UP_SECONDS)
+        record = simulator.store.get(record.id) or record
+    return record
+
+
 def _add_requests(app: Api, settings: TsoSettings, simulator: Simulator, stopping: asyncio.Event) -> None:
     outcomes: dict[int | str, dict[str, Any]] = {
         200: {"model": Result, "description": "The result."},
         202: {"model": Receipt, "description": "Accepted. The result will be at `location`."},
     }
 
-    async def settled(record: Record, call: Call) -> Record:
-        deadline = time.monotonic() + settings.max_wait_seconds
-        while record.result is None and time.monotonic() < deadline:
-            if stopping.is_set() or await call.is_disconnected():
-                break
-            await simulator.wait(record.id, _LOOK_UP_SECONDS)
-            record = simulator.store.get(record.id) or record
-        return record
+    settled = partial(_settled, settings, simulator, stopping)
+
+    body = json_body(app, Request, example={"power_kw": 100, "price_eur_per_mwh": 60})
+    body["requestBody"]["content"] |= order_api.XML_CONTENT
 
     @app.post(
         "/v1/requests",
         tags=["requests"],
         status_code=202,
         responses=outcomes | documented({409: "The id is taken by another request."} | _BAD_BODY),
-        openapi_extra=json_body(app, Request, example={"power_kw": 100, "price_eur_per_mwh": 60}),
+        openapi_extra=body,
     )
-    async def submit_request(call: Call, wait: Wait = False) -> Response:
-        """Store a request and publish it. Posting the same request again changes nothing."""
+    async def submit_request(
+        call: Call, wait: Wait = False, method: OrderMethod = None, tolerance: OrderTolerance = None
+    ) -> Response:
+        """Store a request and publish it. Posting the same request again changes nothing.
+
+        The body may be an `Activation_MarketDocument`. With `Accept: application/xml` the answer is then
+        its acknowledgement, or with `wait=true` its response.
+        """
+        given = {"method": method, "tolerance": tolerance}
+        terms: dict[str, object] = {name: value for name, value in given.items() if value is not None}
+        if is_xml(order := await call.body()) or "xml" in call.headers.get("Content-Type", ""):
+            return await submit_order(call, order, terms, wait)
+        for name in terms:
+            raise ProblemError.at(422, name, "is a parameter for orders in XML; put it in the request's body")
         record = simulator.submit(await read_json(call, Request))
         return _answer(await settled(record, call)) if wait else _receipt(record)
+
+    async def submit_order(call: Call, order: bytes, terms: dict[str, object], wait: bool) -> Response:
+        try:
+            record = simulator.submit_order(order, terms)
+        except ProblemError as error:
+            if error.problem.status not in (409, 422):
+                raise
+            return order_api.refusal(call, order, error)
+        if not order_api.wants_xml(call):
+            return _answer(await settled(record, call)) if wait else _receipt(record)
+        if wait:
+            return order_api.response(order, await settled(record, call), _location(record))
+        return order_api.acknowledgement(order, 202, _location(record))
 
     @app.get("/v1/requests/{id}", tags=["requests"], responses=outcomes | documented({404: "Unknown id."}))
     async def get_request(call: Call, id: PathId, wait: Wait = False) -> Response:
@@ -89,6 +130,38 @@ def _add_requests(app: Api, settings: TsoSettings, simulator: Simulator, stoppin
         if record is None:
             raise ProblemError.at(404, "id", "no request has this id")
         return _answer(await settled(record, call) if wait else record)
+
+
+def _add_replies(app: Api, settings: TsoSettings, simulator: Simulator, stopping: asyncio.Event) -> None:
+    documents: dict[int | str, dict[str, Any]] = {200: {"content": order_api.XML_CONTENT}}
+    documents |= documented({404: "No order has this id."})
+    pending: dict[int | str, dict[str, Any]] = {
+        202: {"content": order_api.XML_CONTENT, "description": "No result yet: the acknowledgement."}
+    }
+
+    def find(order_id: str) -> tuple[bytes, Record]:
+        order, record = simulator.store.order(order_id), simulator.store.get(order_id)
+        if order is None or record is None:
+            raise ProblemError.at(404, "id", "no order has this id")
+        return order, record
+
+    @app.get(
+        "/v1/requests/{id}/acknowledgement", tags=["orders"], response_class=Response, responses=documents
+    )
+    async def get_acknowledgement(id: PathId) -> Response:
+        """The acknowledgement of an order's highest revision."""
+        order, record = find(id)
+        return order_api.acknowledgement(order, 200, _location(record))
+
+    @app.get(
+        "/v1/requests/{id}/response", tags=["orders"], response_class=Response, responses=documents | pending
+    )
+    async def get_response(call: Call, id: PathId, wait: Wait = False) -> Response:
+        """The response to an order's highest revision: each bid activated, or unavailable and why."""
+        order, record = find(id)
+        if wait:
+            record = await _settled(settings, simulator, stopping, record, call)
+        return order_api.response(order, record, _location(record))
 
 
 def _add_clock(app: Api, simulator: Simulator) -> None:

@@ -10,6 +10,9 @@ from weakref import WeakValueDictionary
 from tertia_shared import durable, messages, subjects
 from tertia_shared.activation import MAX_WINDOW_SLOTS, Request, Result
 from tertia_shared.bus import Bus, Message
+from tertia_shared.market.cim import XmlError
+from tertia_shared.market.ordered import ONLY_IN_XML
+from tertia_shared.market.orders import is_repeat, read_order
 from tertia_shared.messages import Clock, PoolStatus
 from tertia_shared.web.app import NotReadyError
 from tertia_shared.web.problems import ProblemError
@@ -43,8 +46,25 @@ class Simulator:
 
     def submit(self, posted: Request) -> Record:
         """Returns once the request is on disk. From then on it gets exactly one result."""
-        if earlier := self._earlier(posted):
-            return earlier
+        if posted.bids:
+            raise ProblemError.at(422, "bids", ONLY_IN_XML)
+        return self._earlier(posted) or self._accept(posted)
+
+    def submit_order(self, document: bytes, terms: dict[str, object]) -> Record:
+        """As `submit`, for an activation order. `terms` are fields of a request that an order cannot state."""
+        try:
+            order = read_order(document)
+        except XmlError as error:
+            raise ProblemError.at(422, error.field or "body", error.cause) from None
+        request = order.request().model_copy(update=terms)
+        earlier = self.store.get(order.order)
+        if earlier and not is_repeat(request, earlier.posted):
+            raise ProblemError.at(409, "order_MarketDocument.mRID", "is taken by an order for other bids")
+        record = earlier or self._accept(request)
+        self.store.keep_order(record.id, int(order.order_revision or 0), document)
+        return record
+
+    def _accept(self, posted: Request) -> Record:
         self._check_window(posted)
         waiting = self.store.count("pending")
         if waiting >= self._max_queue:

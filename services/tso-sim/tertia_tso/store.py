@@ -24,6 +24,7 @@ LAYOUT = Layout(
         CREATE INDEX requests_by_content ON requests (posted);
         CREATE TABLE clock (only INTEGER PRIMARY KEY CHECK (only = 1), now TEXT NOT NULL);
         """,
+        "CREATE TABLE orders (id TEXT PRIMARY KEY, revision INTEGER NOT NULL, document BLOB NOT NULL)",
     ),
 )
 
@@ -77,6 +78,20 @@ class Store:
                 (result.status, result.revision, result.model_dump_json(), result.id, result.revision),
             )
             return changed.rowcount > 0
+
+    def keep_order(self, request_id: str, revision: int, document: bytes) -> None:
+        """Of an order's documents, that of its highest revision stays."""
+        with self._database.transaction() as sql:
+            sql.execute(
+                """INSERT INTO orders VALUES (?, ?, ?) ON CONFLICT (id) DO UPDATE
+                SET revision = excluded.revision, document = excluded.document
+                WHERE excluded.revision >= revision""",
+                (request_id, revision, document),
+            )
+
+    def order(self, request_id: str) -> bytes | None:
+        rows = self._database.query("SELECT document FROM orders WHERE id = ?", (request_id,))
+        return bytes(rows[0][0]) if rows else None
 
     def clock(self) -> datetime | None:
         rows = self._database.query("SELECT now FROM clock")

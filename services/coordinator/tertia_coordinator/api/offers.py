@@ -1,0 +1,67 @@
+"""The route for offers."""
+
+import asyncio
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+
+from tertia_coordinator.admission import RejectedError
+from tertia_coordinator.market.offer_desk import MAX_WAITING, BusyError
+from tertia_coordinator.pool import MethodError
+from tertia_coordinator.service import Coordinator
+from tertia_shared.market.offers import Offer, OfferQuery
+from tertia_shared.market.reserve_bids import Parties, Version, write_bids
+from tertia_shared.web.app import Api
+from tertia_shared.web.problems import ProblemError, documented
+
+_LOOK_UP_SECONDS = 0.5
+
+
+class OfferParameters(Parties, OfferQuery):
+    document: Version | None = None
+    """Answer with the bids as a ReserveBid_MarketDocument of this version."""
+
+
+def add_routes(app: Api, coordinator: Coordinator, stopping: asyncio.Event) -> None:
+    @app.get(
+        "/v1/offers",
+        tags=["offers"],
+        response_model=Offer,
+        responses={200: {"content": {"application/xml": {"schema": {"type": "string"}}}}}
+        | documented(
+            {409: "The pool is not ready, its clock or grid rules the window out, or it has no bid."}
+        ),
+    )
+    async def get_offer(call: Request, asked: Annotated[OfferParameters, Query()]) -> Response:
+        """The pool's up and down capability and its price curve. The sites are asked for their costs."""
+        if reasons := coordinator.not_ready():
+            raise ProblemError(409, f"The pool is not ready: {'; '.join(reasons)}.")
+        query = asked.model_copy(update={"bids": asked.bids or asked.document is not None})
+        try:
+            offer = await _while_wanted(coordinator.offers.ask(query), call, stopping)
+        except BusyError:
+            detail = f"{MAX_WAITING} offers already wait, which is the limit."
+            raise ProblemError(429, detail, headers={"Retry-After": "5"}) from None
+        except RejectedError as error:
+            field = "end" if str(error).startswith(("end", "the window is longer")) else "start"
+            raise ProblemError.at(409, field, str(error).removeprefix(f"{field} ")) from None
+        except MethodError as error:
+            raise ProblemError(409, f"The pool has no offer: {error}.") from None
+        if asked.document is None:
+            return Response(offer.model_dump_json(), media_type="application/json")
+        if not offer.bids:
+            raise ProblemError(409, " ".join(["The pool has no bid.", *offer.notes]))
+        return Response(
+            write_bids(offer.bids, asked, offer.now, asked.document), media_type="application/xml"
+        )
+
+
+async def _while_wanted(offer: "asyncio.Future[Offer]", call: Request, stopping: asyncio.Event) -> Offer:
+    try:
+        while not offer.done():
+            if stopping.is_set() or await call.is_disconnected():
+                raise ProblemError(503, "The coordinator is stopping, or the caller has left.")
+            await asyncio.wait([offer], timeout=_LOOK_UP_SECONDS)
+        return offer.result()
+    finally:
+        offer.cancel()

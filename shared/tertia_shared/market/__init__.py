@@ -1,0 +1,1 @@
+"""The market's vocabulary: flexibility functions, offers, and the TSOs' XML documents."""

@@ -1,0 +1,72 @@
+"""What a pool can offer over a window."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
+from tertia_shared.schema import LocalTime, Schema, Time
+
+Direction = Literal["up", "down"]
+SIGNS: dict[Direction, int] = {"up": 1, "down": -1}
+
+
+class OfferQuery(Schema):
+    start: LocalTime | None = None
+    """The start of the next slot if absent."""
+    end: LocalTime | None = None
+    """An hour after the start if absent, or else the end of the plan."""
+    points: PointCount = DEFAULT_POINTS
+    """How many points of its flexibility function each site is asked for."""
+    bids: bool = False
+    """Also work out bids, for which the sites check each quarter hour."""
+    direct: bool = False
+    """Also offer the bids for direct activation."""
+    min_bid_mw: int = Field(default=1, ge=1, le=9999)
+    """The market's smallest bid."""
+
+
+class PriceStep(Schema):
+    """The stretch of a price curve that ends at `power_kw`."""
+
+    power_kw: float
+    """Negative is down."""
+    price_eur_per_mwh: float
+    """What energy on this stretch costs the pool (up), or saves it (down)."""
+    cost_eur: float
+    """What holding `power_kw` over the window costs more than holding the plan."""
+
+
+class Capability(Schema):
+    power_kw: float
+    """The most that the pool can hold over the whole window. Negative is down."""
+    curve: list[PriceStep]
+
+
+class Bid(Schema):
+    """A divisible bid for one quarter hour. Those of one quarter and direction can all be called at once."""
+
+    start: Time
+    direction: Direction
+    quantity_mw: int = Field(ge=1)
+    minimum_mw: int = Field(ge=1)
+    price_eur_per_mwh: float
+    direct: bool = False
+    """Whether it may also be called from any minute of its quarter, to the end of the next."""
+
+
+class Offer(Schema):
+    start: Time
+    end: Time
+    now: Time
+    """The pool's clock. The offer holds until a plan changes."""
+    agents: int
+    """How many gave a flexibility function."""
+    declined: int
+    """How many keep their costs to themselves, and so are not counted."""
+    up: Capability
+    down: Capability
+    bids: list[Bid] | None = None
+    """Null unless they were asked for."""
+    notes: list[str]
+    """For instance, that the pool is below the minimum bid size."""
