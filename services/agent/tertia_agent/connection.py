@@ -41,7 +41,7 @@ class Tariff(Profiled):
     ) -> None:
         """Pay buy · bought − sell · sold in these slots, where export = sold − bought.
 
-        Doing both at once only pays where selling earns more than buying costs, so only there is it forbidden.
+        Doing both at once pays only where selling earns more than buying costs, so only there is it barred.
         """
         buy, sell = (rates[slots] for rates in self._rates(grid))
         program.pay(-sell, export)

@@ -154,7 +154,7 @@ class Site(Connection):
 
     @model_validator(mode="after")
     def _settle(self, info: ValidationInfo) -> Self:
-        """Fill in the slots, read the files and check the baselines. A `grid` in the context moves the site."""
+        """Fill in the slots, read the files and check the baselines. A `grid` in the context moves it."""
         profiles = self.profiles()
         if self.start == _NO_START:
             vars(self)["start"] = self._default_start(profiles)

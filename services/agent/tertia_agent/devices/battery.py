@@ -207,7 +207,8 @@ class Battery(EnergyStore):
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         for slot in first_slot(outside(power, -self.max_charge_kw, self.max_discharge_kw)):
             limit = "max_discharge_kw" if power[slot] > 0 else "max_charge_kw"
-            yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({getattr(self, limit):g})"
+            most = getattr(self, limit)
+            yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({most:g})"
         ends = self.levels_kwh(grid, power)[1]
         for edge in self._band():
             yield from edge.faults(grid, ends, edge.inward * power, self.known_levels(grid), self._losses())
@@ -219,7 +220,8 @@ class Battery(EnergyStore):
             self.min_final_kwh
             and (final := self.stored_kwh(grid, power)[-1]) < self.min_final_kwh - TOLERANCE
         ):
-            yield f"it ends with {final:g} kWh, {self._losses()}, below min_final_kwh ({self.min_final_kwh:g})"
+            limit = f"min_final_kwh ({self.min_final_kwh:g})"
+            yield f"it ends with {final:g} kWh, {self._losses()}, below {limit}"
 
     def _losses(self) -> str:
         standing = f" with standing_loss_kw ({self.standing_loss_kw:g})" if self.standing_loss_kw else ""

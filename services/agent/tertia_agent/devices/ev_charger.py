@@ -98,7 +98,7 @@ class EvCharger(EnergyStore):
     def _formulate_stay(
         self, program: Program, horizon: Horizon, planned: Floats, slots: slice, due: float
     ) -> Vector:
-        """delivered[t + 1] = delivered[t] + hours · (η · charge − discharge / η), ending at the energy due."""
+        """delivered[t + 1] = delivered[t] + hours · (η · charge − discharge / η), up to what is due."""
         grid, ahead, hours = horizon.grid, planned[slots], horizon.grid.hours[slots]
         starts, ends = self.levels_kwh(grid, planned)
         now, expected, room = float(starts[slots.start]), ends[slots], self._most_kwh(grid)
@@ -158,7 +158,7 @@ class EvCharger(EnergyStore):
 
     def roundings(self, grid: TimeGrid) -> Iterator[str]:
         if (most := self._most_kwh(grid)) > max(self.energy_kwh, self.room_kwh) + TOLERANCE:
-            yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to whole slots at min_charge_kw, {most:g} kWh"
+            yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to {most:g}, whole slots at min_charge_kw"
         if not self.recurrence and not self._plugged(grid).any():
             yield "no whole slot of the plan lies between arrival and departure, so it does not charge"
 

@@ -174,8 +174,9 @@ class Generator(Device):
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         running = (np.abs(power) > TOLERANCE) | self.must_run
         for slot in first_slot(running & outside(power, self.min_kw, self.max_kw)):
+            denial = "not" if self.must_run else "neither 0 nor"
             yield (
-                f"{power[slot]:g} kW in {slot_label(grid, slot)} is {'not' if self.must_run else 'neither 0 nor'} "
+                f"{power[slot]:g} kW in {slot_label(grid, slot)} is {denial} "
                 f"between min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
             )
         if self._switched:

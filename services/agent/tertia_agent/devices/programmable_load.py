@@ -74,7 +74,7 @@ class ProgrammableLoad(Device):
             steps = min(self._steps_due(grid), self.levels * int(self._flexible(own).sum()))
             kwh = steps * self.step_kw * grid.slot_minutes / 60
             if kwh > self.energy_kwh + TOLERANCE:
-                yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to whole slots at its levels, {kwh:g} kWh"
+                yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to {kwh:g}, whole slots at its levels"
             elif kwh < self.energy_kwh - TOLERANCE:
                 yield f"only {kwh:g} kWh of energy_kwh ({self.energy_kwh:g}) fit into its flexible hours"
 

@@ -56,7 +56,7 @@ class ForecastDevice(Device):
         least, most = self._range_kw(grid)
         for slot in first_slot(outside(power, least, most)):
             allowed = f"{least[slot]:g} to " * bool(least[slot] < most[slot]) + f"{most[slot]:g} kW"
-            yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is not the {allowed} that forecast_kw allows"
+            yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is not the {allowed} of forecast_kw"
 
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         curtailed = (self.forecast(horizon.grid) - power)[horizon.free :]

@@ -30,7 +30,7 @@ InverterCurve = Annotated[list[InverterPoint], Field(max_length=12), AfterValida
 
 
 class Conversion:
-    """The power at the cells, for the power at the site, in one direction. It is linear between the points."""
+    """The power at the cells for the power at the site, in one direction: linear between the points."""
 
     def __init__(self, points: Sequence[InverterPoint], charging: bool, most_kw: float) -> None:
         self._site_kw, self._cell_kw = [0.0], [0.0]

@@ -23,7 +23,7 @@ class Runs:
     up_minutes: float
     down_minutes: float
     was_on: bool | None
-    """The state before the first slot. If unknown, that of the first slot has lasted long enough to change."""
+    """The state before the first slot. If unknown, the first slot's has lasted long enough to change."""
     for_minutes: float | None
     """How long it had lasted. If unknown, long enough to change."""
 
@@ -85,7 +85,8 @@ class Runs:
             if minutes < least:
                 slot = began - (len(states) - len(on))
                 since = slot_label(self.grid, slot) if slot >= 0 else "before the first slot"
-                yield f"it is {state} for {minutes:g} minutes from {since}, less than min_{way}_minutes ({least:g})"
+                limit = f"min_{way}_minutes ({least:g})"
+                yield f"it is {state} for {minutes:g} minutes from {since}, less than {limit}"
 
     def minutes_in_state(self, on: Bools, slot: int) -> float | None:
         """How long the state before this slot has lasted by then. None if it has always been so."""
