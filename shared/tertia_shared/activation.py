@@ -130,6 +130,8 @@ class Round(Schema):
     mode: str
     agents: int
     """How many agents answered."""
+    start: Time | None = None
+    """The first slot of the lists. Rebound starts before the request, and a share dispatched again later."""
     price_eur_per_mwh: list[float]
     power_kw: list[float]
     """The sum of the answers."""

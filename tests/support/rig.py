@@ -6,8 +6,9 @@ from datetime import timedelta
 
 import numpy as np
 
+from tertia_agent.days import KEPT_PAST
 from tertia_agent.host import Host
-from tertia_agent.plan import Plan, plan_faults
+from tertia_agent.plan import Plan, baseline_export_kw, plan_faults
 from tertia_agent.settings import AgentSettings
 from tertia_agent.store import stored_state
 from tertia_coordinator.service import Coordinator
@@ -90,18 +91,19 @@ class Rig:
         await self.coordinator._bus.close()
         await end(self.coordinating)
 
-    def start_agent(self, site_id):
+    def start_agent(self, site_id, **settings):
+        """An agent reads `folder/pool/ID.json` only to plan further days."""
         settings = AgentSettings.from_environment(
-            self.broker.environment(Role.AGENT), state_dir=self.folder / "agent", solver_threads=1
+            self.broker.environment(Role.AGENT), state_dir=self.folder / "agent", solver_threads=1, **settings
         )
-        host = Host([self.sites[site_id]], settings)
+        host = Host({self.folder / "pool" / f"{site_id}.json": self.sites[site_id]}, settings)
         self.hosts[site_id] = host, asyncio.create_task(host.run())
 
     async def stop_agent(self, site_id):
         await end(self.hosts.pop(site_id)[1])
 
     def agent(self, site_id):
-        return self.hosts[site_id][0].agents[0]
+        return self.hosts[site_id][0].agents[site_id]
 
     def intercept(self, site_id, *, incoming=None, outgoing=None):
         """Pass an agent's messages through functions, which return a message, another one, or None."""
@@ -156,21 +158,27 @@ class Rig:
         return stored_state(self.folder / "agent", site_id)
 
     def change_kw(self, site_id):
-        """What the plan that the site runs exports beyond its baseline, by the agent's own disk."""
-        site, state = self.sites[site_id], self.stored(site_id)
+        """What the site exports beyond its baseline in each of the pool's slots, by the agent's own disk."""
+        state = self.stored(site_id)
+        site = (state and state.site) or self.sites[site_id]
         plan = state.in_force if state else Plan.baseline(site)
         assert not plan_faults(site, plan)
-        return plan.export_kw(site) - Plan.baseline(site).export_kw(site)
+        change = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
+        slots = self.coordinator.pool().grid.parents(plan.grid)
+        return np.append(change, 0.0)[slots]
 
     def assert_books_balance(self):
         """The results, the coordinator's pool plan and the agents' disks all tell the same story."""
         on_disk = sum(self.change_kw(site_id) for site_id in self.sites)
         pool = self.coordinator.pool()
-        np.testing.assert_allclose(np.subtract(pool.plan_kw, pool.baseline_kw), on_disk, atol=0.01)
-        promised = np.zeros(self.grid.slots)
+        grid, promised = pool.grid, np.zeros(pool.grid.slots)
         for result in self.coordinator.results():
-            if result.status in ("fulfilled", "partial"):
-                promised[self.grid.between(result.start, result.end)] += result.delivered_kw
+            if result.status in ("fulfilled", "partial") and result.start >= grid.start:
+                promised[grid.between(result.start, result.end)] += result.delivered_kw
                 if rebound := result.rebound:
-                    promised[self.grid.between(rebound.start, rebound.end)] += rebound.power_kw
-        np.testing.assert_allclose(promised, on_disk, atol=0.01)
+                    promised[grid.between(rebound.start, rebound.end)] += rebound.power_kw
+        kept = slice(max(0, grid.slot_at(pool.now - KEPT_PAST)), None)
+        np.testing.assert_allclose(
+            np.subtract(pool.plan_kw, pool.baseline_kw)[kept], on_disk[kept], atol=0.01
+        )
+        np.testing.assert_allclose(promised[kept], on_disk[kept], atol=0.01)

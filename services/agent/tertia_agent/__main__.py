@@ -82,7 +82,7 @@ def _allow_connections(count: int) -> None:
 
 
 async def _serve(sites: dict[Path, Site], settings: AgentSettings) -> None:
-    host = Host(list(sites.values()), settings)
+    host = Host(sites, settings)
     if settings.roster_file:
         _write_roster(settings.roster_file, sites)
     serving = asyncio.create_task(host.run())

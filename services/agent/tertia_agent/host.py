@@ -3,7 +3,8 @@
 import asyncio
 import gc
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping
+from pathlib import Path
 
 from tertia_agent.keeper import Keeper
 from tertia_agent.service import Agent
@@ -24,53 +25,61 @@ _WATCHES_PER_TOUCH = 4
 class Host:
     """Reads every store as it is made, so that a bad one raises `InputError` before anything starts."""
 
-    def __init__(self, sites: Sequence[Site], settings: AgentSettings) -> None:
-        self.agents: list[Agent] = []
+    def __init__(self, sites: Mapping[Path, Site], settings: AgentSettings) -> None:
         self._settings = settings
-        self._solvers = Workers(settings.solver_threads, "solver")
-        self._writers = Workers(min(len(sites), _WRITER_THREADS), "writer")
-        self._keepers = [
-            Keeper(site, Store(settings.state_dir, site), self._solvers, self._writers) for site in sites
-        ]
+        self._solvers = solvers = Workers(settings.solver_threads, "solver")
+        self._writers = writers = Workers(min(len(sites), _WRITER_THREADS), "writer")
+        self.agents = {
+            site.id: Agent(Keeper(file, site, Store(settings.state_dir, site), solvers, writers), solvers)
+            for file, site in sites.items()
+        }
 
     async def run(self) -> None:
         """Serve until cancelled. Raises `AccessRefusedError` if the broker lets none of the agents in."""
-        waiting = iter(self._keepers)
+        # A site needs its setpoints, and its lease runs, whether or not the broker can be reached.
+        tasks = [asyncio.create_task(self._dial_all()), asyncio.create_task(self._watch())]
+        if self._settings.site_api_port is not None:
+            from tertia_agent.site_api import serve_sites
+
+            tasks.append(asyncio.create_task(serve_sites(self.agents, self._settings)))
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            closing = (agent.close() for agent in self.agents.values())
+            await asyncio.gather(*tasks, *closing, return_exceptions=True)
+            self._solvers.close()
+            self._writers.close()
+
+    async def _dial_all(self) -> None:
+        waiting = iter(self.agents.values())
         refused: list[AccessRefusedError] = []
 
         async def dial() -> None:
-            for keeper in waiting:
+            for agent in waiting:
                 try:
-                    bus = await connect(self._settings, Role.AGENT, keeper.site.id)
+                    await agent.start(await connect(self._settings, Role.AGENT, agent.id))
                 except AccessRefusedError as error:
                     refused.append(error)
-                    if len(refused) == len(self._keepers):
+                    if len(refused) == len(self.agents):
                         raise
-                    log.error("site %s stays out: %s", keeper.site.id, error)
-                    continue
-                self.agents.append(agent := Agent(keeper, bus, self._solvers))
-                await agent.start()
+                    log.error("site %s stays out: %s", agent.id, error)
 
         dials = [asyncio.create_task(dial()) for _ in range(_DIALS_AT_ONCE)]
-        watch = asyncio.create_task(self._watch())
         try:
             await asyncio.gather(*dials)
-            log.info("%d agents are on the bus", len(self.agents))
-            gc.freeze()  # Thousands of connections would otherwise be walked by every full collection.
-            await watch
         finally:
-            for task in (*dials, watch):
+            for task in dials:
                 task.cancel()
-            await asyncio.gather(*(agent.close() for agent in self.agents), return_exceptions=True)
-            self._solvers.close()
-            self._writers.close()
+        log.info("agents on the bus: %d", len(self.agents) - len(refused))
+        gc.freeze()  # Thousands of connections would otherwise be walked by every full collection.
 
     async def _watch(self) -> None:
         while True:
             for _ in range(_WATCHES_PER_TOUCH):
-                await asyncio.sleep(_WATCH_SECONDS)
-                for agent in self.agents:
-                    agent.watch_lease()
-            healthy = sum(agent.joined for agent in self.agents) == len(self._keepers)
-            if healthy and self._settings.health_file:
+                await asyncio.sleep(_WATCH_SECONDS + len(self.agents) / 10_000)
+                for agent in self.agents.values():
+                    agent.watch()
+            if self._settings.health_file and all(agent.joined for agent in self.agents.values()):
                 self._settings.health_file.touch()

@@ -1,9 +1,13 @@
 """The keeper of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
 
 import asyncio
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 
+from tertia_agent.days import plan_until
+from tertia_agent.news import Forecasts, Measurements, Replan, take_in
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_agent.store import Fallback, Promise, Store
@@ -13,12 +17,22 @@ from tertia_shared.messages import Prepare, Release
 
 
 class Keeper:
-    def __init__(self, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
-        self.site = site
+    def __init__(self, file: Path, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
+        self._file, self._written = file, site
+        self.id = site.id
+        self.folder = store.path.parent
         self.state = store.load()
         self._heard_now, self._wall = self.state.now, self.state.wall
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
+
+    @property
+    def site(self) -> Site:
+        return self.state.site or self._written
+
+    @property
+    def wall(self) -> bool:
+        return self._wall
 
     @property
     def now(self) -> datetime | None:
@@ -96,6 +110,40 @@ class Keeper:
         async with self._lock:
             if revision > self.state.revision and not self.state.prepared:
                 await self._replace(self.state.in_force, revision + 1, None)
+
+    async def plan_ahead(self, until: datetime) -> bool:
+        """Whether the plan now reaches that far. A promise that waits for its decision holds this up."""
+        async with self._lock:
+            state, now = self.state, self.now or self.state.plan.grid.start
+            if state.plan.grid.end < until and not state.prepared:
+                job = partial(plan_until, self._file, self.site, state.in_force, now, until)
+                if site := await self._solvers.run(job):
+                    await self._carry_on({"site": site, "plan": Plan.baseline(site)})
+            return self.state.plan.grid.end >= until
+
+    async def take_news(self, news: Measurements | Forecasts, is_idle: Callable[[], bool]) -> Replan | None:
+        """None if a negotiation got in the way: it builds on the present plan."""
+        async with self._lock:
+            if self.state.prepared or not is_idle():
+                return None
+            now = self.now or self.state.plan.grid.start
+            changes, shortfalls = await self._solvers.run(partial(take_in, news, now, self.site, self.state))
+            if not is_idle():
+                return None
+            await self._carry_on(changes)
+            return Replan(
+                revision=self.state.revision,
+                commitments_kept=not shortfalls,
+                shortfalls=shortfalls,
+                notes=self.site.notes(),
+            )
+
+    async def _carry_on(self, changes: dict[str, object]) -> None:
+        """These build on the plan in force, so a fallback becomes final."""
+        origin = self.state.origin or self._written.grid.start
+        await self._save(
+            **changes, revision=self.state.revision + 1, committed=None, fallback=None, origin=origin
+        )
 
     def hears(self, now: datetime | None, wall: bool) -> bool:
         """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""

@@ -4,13 +4,15 @@ import asyncio
 import logging
 import time
 from collections.abc import Coroutine
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
 from tertia_agent.foresight import Foresight
 from tertia_agent.keeper import Keeper
 from tertia_agent.negotiation import Negotiation
-from tertia_agent.plan import Plan
+from tertia_agent.news import Forecasts, Measurements, Replan, Setpoints, setpoints
+from tertia_agent.plan import baseline_export_kw
 from tertia_agent.workers import Workers
 from tertia_shared import messages, subjects
 from tertia_shared.bus import Bus, Message
@@ -21,18 +23,27 @@ log = logging.getLogger(__name__)
 
 FIRST_LEASE_SECONDS = 15.0
 """How long an agent that has just started waits for the coordinator before it falls back."""
+_NEWS_WAIT_SECONDS = 30.0
+_PLAN_ALONE_SECONDS = 600.0
+_PLAN_ALONE_AHEAD = timedelta(hours=2)
 
 # The agents of one process all get the same broadcasts, which are then read once.
 _decode = lru_cache(maxsize=8)(messages.decode)
 
 
+class BusyError(Exception):
+    """The plan cannot change just now."""
+
+
 class Agent:
-    def __init__(self, keeper: Keeper, bus: Bus, solvers: Workers) -> None:
-        self.id = keeper.site.id
+    def __init__(self, keeper: Keeper, solvers: Workers) -> None:
+        self.id = keeper.id
         self.keeper = keeper
         self.joined = False
         """Whether the coordinator has welcomed us since we started or were last cut off."""
-        self._bus, self._solvers = bus, solvers
+        self._bus: Bus | None = None
+        self._solvers = solvers
+        self._plan_alone_at = 0.0
         self._foresight = Foresight(keeper, solvers)
         self._epoch = keeper.state.latest[0]
         self._heard = time.monotonic()
@@ -44,24 +55,58 @@ class Agent:
         self._declined = ""
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def start(self) -> None:
-        await self._bus.subscribe(subjects.to_pool(), self._receive)
-        await self._bus.subscribe(subjects.to_agent(self.id), self._receive)
-        self._bus.on_reconnect(self._report)
+    async def start(self, bus: Bus) -> None:
+        self._bus = bus
+        await bus.subscribe(subjects.to_pool(), self._receive)
+        await bus.subscribe(subjects.to_agent(self.id), self._receive)
+        bus.on_reconnect(self._report)
         await self._report()
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        await self._bus.close()
+        if self._bus:
+            await self._bus.close()
 
-    def watch_lease(self) -> None:
+    def watch(self) -> None:
         """Call this often."""
-        if not self._cut_off and time.monotonic() - self._heard > self._lease_seconds:
+        now = time.monotonic()
+        if not self._cut_off and now - self._heard > self._lease_seconds:
             self._cut_off, self.joined = True, False
             self._spawn(self._fall_back())
-        if self._negotiation is None and self._foresight.is_due():
-            self._spawn(self._foresight.refresh(lambda: self._negotiation is None))
+        elif self._cut_off and self.keeper.wall and now >= self._plan_alone_at:
+            self._plan_alone_at = now + _PLAN_ALONE_SECONDS
+            self._spawn(self._plan_alone())
+        if self._is_idle() and self._foresight.is_due():
+            self._spawn(self._foresight.refresh(self._is_idle))
+
+    def setpoints(self, slots: int) -> Setpoints:
+        keeper = self.keeper
+        return setpoints(keeper.site, keeper.state, keeper.now or keeper.site.grid.start, slots, self.joined)
+
+    async def take_news(self, news: Measurements | Forecasts) -> Replan:
+        """Plan again, and tell the coordinator. Raises `InputError` or `BusyError`."""
+        deadline = time.monotonic() + _NEWS_WAIT_SECONDS
+        while not (replan := await self.keeper.take_news(news, self._is_idle)):
+            if time.monotonic() > deadline:
+                raise BusyError("The site is in a negotiation, or waits for its outcome. Post this again.")
+            await asyncio.sleep(0.1)
+        await self._say_hello()
+        return replan
+
+    def _is_idle(self) -> bool:
+        return self._negotiation is None or self._cut_off
+
+    async def _plan_alone(self) -> None:
+        """A site needs setpoints for tomorrow, with or without a coordinator."""
+        await self.keeper.plan_ahead(datetime.now(UTC) + _PLAN_ALONE_AHEAD)
+
+    async def _plan_ahead(self, order: messages.PlanAhead) -> None:
+        await self._note_time(order)
+        is_there = await self.keeper.plan_ahead(order.until)
+        await self._say_hello()
+        if not (is_there or self.keeper.prepared):
+            await self._send(messages.Stalled(until=order.until))
 
     async def _fall_back(self) -> None:
         if await self.keeper.fall_back():
@@ -128,6 +173,8 @@ class Agent:
                 await self._note_time(order)
                 await self.keeper.release(order)
                 await self._say_hello()
+            case messages.PlanAhead():
+                await self._plan_ahead(order)
             case messages.Introduce():
                 await self.keeper.count_on_from(order.revision)
                 await self._say_hello()
@@ -174,20 +221,21 @@ class Agent:
 
     async def _say_hello(self) -> None:
         site, state = self.keeper.site, self.keeper.state
-        baseline = Plan.baseline(site).on(state.plan.grid)
         hello = messages.Hello(
             revision=state.revision,
             prepared=self.keeper.prepared,
             zone=site.zone,
             grid=state.plan.grid,
-            baseline_kw=baseline.export_kw(site).round(POWER_DECIMALS).tolist(),
+            baseline_kw=baseline_export_kw(site, state.plan.grid).round(POWER_DECIMALS).tolist(),
             plan_kw=state.plan.export_kw(site).round(POWER_DECIMALS).tolist(),
             fallback_from=state.fallback.start if state.fallback else None,
         )
         await self._send(hello)
 
     async def _send(self, message: Schema) -> None:
-        await self._bus.publish(subjects.from_agent(self.id, messages.kind_of(message)), message)
+        # Nothing is kept for a broker that is away: the coordinator asks again for whatever it lacks.
+        if self._bus and self._bus.is_connected:
+            await self._bus.publish(subjects.from_agent(self.id, messages.kind_of(message)), message)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

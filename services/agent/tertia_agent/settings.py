@@ -5,12 +5,18 @@ from pathlib import Path
 from pydantic import Field
 
 from tertia_shared.settings import Settings
+from tertia_shared.web.settings import Token
 
 
 class AgentSettings(Settings):
     solver_threads: int = Field(default=2, ge=1, le=256)
     """Solves that may run at once. With two, one hard site does not hold up the others in its process."""
     health_file: Path | None = None
-    """Touched every second while all the process's agents are in the pool and hear the coordinator."""
+    """Touched every few seconds while all the process's agents are in the pool and hear the coordinator."""
     roster_file: Path | None = None
     """Gets each site's file, id and baseline once all are loaded, for whoever launched this process."""
+    site_api_port: int | None = Field(default=None, ge=0, le=65535)
+    """Switches on the sites' own API. Zero takes any free port."""
+    site_api_host: str = "127.0.0.1"
+    site_token: Token | None = None
+    """The bearer token of that API. If absent, one is made up and left in each agent's folder."""

@@ -3,7 +3,7 @@
 from datetime import datetime
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from tertia_agent.plan import Plan, plan_faults
 from tertia_agent.site import Site
@@ -33,6 +33,8 @@ class Fallback(Schema):
 
 class State(Schema):
     plan: Plan
+    site: Site | None = None
+    """The site as it has been carried on by further days or by news. Null while its file says it all."""
     revision: int = 0
     """Rises with every change of `plan`."""
     committed: int | None = None
@@ -45,6 +47,10 @@ class State(Schema):
     """The pool's clock as last heard."""
     wall: bool = False
     """Whether that is the wall clock."""
+    origin: datetime | None = None
+    """Where the site's file began when the site was first carried on."""
+    measured_at: dict[str, datetime] = Field(default={})
+    forecast_at: dict[str, datetime] = Field(default={})
 
     @property
     def in_force(self) -> Plan:
@@ -63,16 +69,23 @@ class Store:
         baseline, state = Plan.baseline(self._site), _read(self.path)
         if state is None:
             return State(plan=baseline)
-        if state.plan.grid.whole() != baseline.grid:
+        if not self._continues_the_file(state):
             # The site's file has moved on to other slots, and the old plan says nothing about those.
             return State(plan=baseline, revision=state.revision + 1, latest=state.latest)
         for plan in (each.plan for each in (state, state.prepared, state.fallback) if each):
-            if faults := plan_faults(self._site, plan):
+            if faults := plan_faults(state.site or self._site, plan):
                 raise InputError(
                     f"{self.path}: the stored plan does not fit the file of site {self._site.id!r}: "
                     f"{faults[0]}. Restore the site's file, or delete this store to start from the baseline"
                 )
         return state
+
+    def _continues_the_file(self, state: State) -> bool:
+        written, stored = self._site.grid, state.plan.grid
+        if state.origin is None:
+            return stored.whole() == written
+        # A file that takes its start from its series moves along with them.
+        return written.step == stored.step and state.origin <= written.start < stored.end
 
     def save(self, state: State) -> None:
         with Database(self.path, LAYOUT, brief=True) as database, database.transaction() as sql:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tertia_agent.devices.base import TOLERANCE
 from tertia_agent.negotiator import NegotiationError, Negotiator
-from tertia_agent.plan import Plan
+from tertia_agent.plan import Plan, baseline_export_kw
 from tertia_agent.site import Site
 from tertia_shared.arrays import Floats
 from tertia_shared.questions import Corridor, Question, Window
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 def owed_kw(site: Site, plan: Plan, start: datetime) -> Floats:
     """The plan's export beyond the baseline, from `start` to the last slot that has any."""
-    change = plan.export_kw(site) - Plan.baseline(site).on(plan.grid).export_kw(site)
+    change = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
     change = change[plan.grid.slot_from(start) :]
     owing = np.flatnonzero(np.abs(change) > TOLERANCE)
     return change[: owing[-1] + 1 if len(owing) else 0]
@@ -29,7 +29,7 @@ def withdraw(site: Site, plan: Plan, start: datetime) -> Plan:
     if not len(owed):
         return plan
     first, baseline = plan.grid.slot_from(start), Plan.baseline(site).on(plan.grid)
-    if all(
+    if not site.carried and all(
         np.allclose(plan.power_kw(name)[:first], baseline.power_kw(name)[:first], rtol=0, atol=1e-6)
         for name in plan.devices
     ):

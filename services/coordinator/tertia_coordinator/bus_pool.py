@@ -188,6 +188,7 @@ class BusPool:
                 round=len(history) + 1,
                 mode=shown.mode,
                 agents=answered,
+                start=self.terms.window.start,
                 price_eur_per_mwh=rounded(np.array(shown.price_eur_per_mwh)),
                 power_kw=rounded(power_kw.sum(axis=0)),
             )

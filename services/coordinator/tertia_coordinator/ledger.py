@@ -88,9 +88,10 @@ class Ledger:
             parents = _parents(new, old)[commitment.slots(new)] - commitment.slots(old).start
             if len(parents) != len(commitment.first_kw):
                 self.changed_commitments.add(request)
-                commitment.refine(parents)
-            if not len(parents):
-                del self.commitments[request]
+                if len(parents):
+                    commitment.refine(parents)
+                else:
+                    del self.commitments[request]
         self.grid = new
 
     def join(self, agent: str, hello: Hello) -> None:

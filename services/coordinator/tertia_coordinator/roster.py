@@ -66,6 +66,9 @@ class Roster:
         members = self._ledger.members
         return [members[agent] for agent in sorted(members) if self._state(agent) == "present"]
 
+    def has_anyone(self) -> bool:
+        return any(self._state(agent) == "present" for agent in self._presence)
+
     def unheard(self) -> int:
         """How many agents that the store knows of have neither answered nor been found lost."""
         return sum(self._presence[agent].heard is None for agent in self.awaited)

@@ -202,7 +202,7 @@ class Coordinator:
     def _can_start(self, queued: Queued) -> bool:
         if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):
             return True
-        return self._has_assembled() and self.present > 0
+        return self._has_assembled() and self._roster.has_anyone()
 
     def _has_assembled(self) -> bool:
         if expected := self._settings.expected_agents:
@@ -224,7 +224,7 @@ class Coordinator:
             return [f"{joined} of {expected} agents have joined"]
         if unheard := self._roster.unheard():
             return [f"{unheard} known agents have yet to answer"]
-        return [] if self.present else ["no agent is present"]
+        return [] if self._roster.has_anyone() else ["no agent is present"]
 
     def agents(self) -> list[AgentView]:
         return self._roster.views()
