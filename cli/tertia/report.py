@@ -11,7 +11,8 @@ from tertia import terminal
 from tertia.exits import ExitStatus
 from tertia_shared.activation import Result
 
-_COLOURS = {"fulfilled": "green", "partial": "yellow", "rejected": "red", "failed": "red"}
+SHOWN_INCIDENTS = 5
+_COLOURS = {"fulfilled": "green", "offered": "cyan", "partial": "yellow", "rejected": "red", "failed": "red"}
 _HEADERS = ["request", "status", "window", "asked\nkW", "delivered\nkW", "rounds", "seconds", "gap\nbound €"]
 
 
@@ -21,13 +22,22 @@ def print_results(results: Sequence[Result], as_json: bool = False) -> None:
         return
     terminal.print_table(_HEADERS, [_row(result) for result in results], text_columns=3)
     for result in results:
+        if result.offered_kw:
+            terminal.say(f"{result.id}: the pool offers {_span(result.offered_kw)} kW")
+        for incident in result.incidents[:SHOWN_INCIDENTS]:
+            terminal.say(f"{result.id}: {incident.agent or 'the pool'}: {incident.detail}")
         if result.reason:
             terminal.say(f"{result.id} is {result.status}: {result.reason}")
 
 
 def exit_by_status(results: Sequence[Result]) -> None:
-    if any(result.status != "fulfilled" for result in results):
+    if any(not _as_asked(result) for result in results):
         raise typer.Exit(ExitStatus.NOT_FULFILLED)
+
+
+def _as_asked(result: Result) -> bool:
+    """An offer has a reason only if it falls short."""
+    return result.status == "fulfilled" or (result.status == "offered" and not result.reason)
 
 
 def _row(result: Result) -> list[str | Text]:

@@ -54,7 +54,7 @@ def site_schema() -> Json:
         device = schema["$defs"][choice["$ref"].rpartition("/")[2]]
         device["required"] = [
             "type",
-            *(field for field in device["required"] if field not in ("name", "type")),
+            *(field for field in device.get("required", []) if field not in ("name", "type")),
         ]
     return schema
 

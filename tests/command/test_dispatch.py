@@ -22,6 +22,9 @@ REQUESTS = {
 def day(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     write_gensets(folder / "pool", CHEAP, DEAR)
+    dear = read_json(folder / "pool" / "b.json")
+    dear["devices"][0]["min_up_minutes"] = 10
+    write_json(folder / "pool" / "b.json", dear)
     (folder / "pool" / "notes.txt").write_text("not a site")
     (folder / "json.py").write_text("raise SystemExit('a module in the working folder was imported')")
     files = [f"--request={write_json(folder / f'{name}.json', fields)}" for name, fields in REQUESTS.items()]
@@ -63,6 +66,10 @@ def test_the_request_is_written_with_its_defaults(day):
     filled = {"id": "request-1", "start": at("00:30"), "end": at("01:00"), "price_eur_per_mwh": 0}
     written = read_json(day.out / "request-1" / "request.json")
     assert written.items() >= (REQUESTS["request-1"] | filled | {"method": day.method}).items()
+
+
+def test_what_an_agent_remarks_on_its_file_reaches_the_user(day):
+    assert "note: pool/b.json: device 'genset': min_up_minutes" in day.run.stderr
 
 
 def test_ids_name_their_files_but_stay_in_their_folder(day):
@@ -110,6 +117,12 @@ def test_the_api_works_in_a_running_loop_and_twice_on_an_existing_broker(pool, t
     assert outcomes[0].slot_starts[1].isoformat() == "2021-03-01T23:15:00+00:00"
     with pytest.raises(api.RunError, match="TERTIA_NATS_URL: no broker answers"):
         api.dispatch(pool, {"power_kw": 1})
+
+
+def test_central_rejects_terms_that_it_would_otherwise_ignore(pool):
+    (outcome,) = api.dispatch(pool, {"power_kw": 10, "offer_only": True}, method="central")
+    assert (outcome.result.status, "offer_only" in outcome.result.reason) == ("rejected", True)
+    assert outcome.schedules["cheap"]["genset"] == [20] * 8
 
 
 def test_a_second_dispatch_keeps_the_first_ones_files(pool, tmp_path, run, caplog):

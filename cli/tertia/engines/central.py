@@ -44,6 +44,7 @@ class CentralEngine:
         request = complete(request, grid, self._now, "central")
         bids = None
         try:
+            _require_plain_band(request)
             bids = Order(request, grid, self._now) if request.bids else None
             admitted = bids.admitted if bids else admit(request, grid, self._now)
             self._now = admitted.now
@@ -82,6 +83,12 @@ class CentralEngine:
             for fault in plan_faults(site, after) + change_faults(site, before, after, window):
                 raise MethodError(f"the solver's plan for site {site.id!r} fails its check: {fault}")
         return solution
+
+
+def _require_plain_band(request: Request) -> None:
+    for field in ("zone", "priority", "allow_rebound", "offer_only", "accepts"):
+        if getattr(request, field):
+            raise RejectedError(f"method central serves plain requests, and knows no {field}; use pricing")
 
 
 def _interruptibly(work: Callable[[], T]) -> T:

@@ -1,6 +1,7 @@
 """One service as a child process."""
 
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from tertia_shared.errors import InputError
 
 GRACE_SECONDS = 30.0
 LAST_LINES = 12
+_LOG_LINE = re.compile(r"\S+ \S+ (INFO|WARNING) ")
 
 
 @dataclass
@@ -71,9 +73,12 @@ class Child:
             self.process.kill()
             self.process.wait()
 
+    def said(self) -> list[str]:
+        """The lines on its standard error since it last started."""
+        return self.stderr.read_bytes()[self._stderr_from :].decode(errors="replace").strip().splitlines()
+
     def last_words(self, lines: int = LAST_LINES) -> str:
-        said = self.stderr.read_bytes()[self._stderr_from :].decode(errors="replace")
-        return "\n".join(said.strip().splitlines()[-lines:])
+        return "\n".join(self.said()[-lines:])
 
     def check(self) -> None:
         """If the process has ended, raise an error with its last words."""
@@ -82,7 +87,9 @@ class Child:
             return
         words = self.last_words()
         if status == ExitStatus.BAD_INPUT:
-            raise InputError(words)
+            raise InputError(
+                "\n".join(line for line in words.split("\n") if not _LOG_LINE.match(line)) or words
+            )
         how = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"
         raise RunError(f"the process {self.name!r} {how}" + (f":\n{words}" if words else ""))
 

@@ -1,6 +1,7 @@
 """Starting, watching and stopping the processes of one system."""
 
 import json
+import logging
 import math
 import os
 import socket
@@ -27,6 +28,7 @@ from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 
 POLL_SECONDS = 0.05
+SHOWN_NOTES = 10
 HURRIED_SECONDS = 2.0
 MAX_DEADLINE_SECONDS = 86_400
 START_SECONDS = 120.0
@@ -35,6 +37,8 @@ LEAN_PROCESS = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
 """With a process per core, more threads and heaps only cost time and memory."""
 FILES_PER_SITE = 8
 """Room for an agent's connection and its database, at both ends."""
+
+log = logging.getLogger(__name__)
 
 
 def deadline_variables(seconds: float | None) -> dict[str, str]:
@@ -143,7 +147,8 @@ class System:
 
     def wait_until_ready(self) -> None:
         """Until both services say that they are ready. Also for use after a restart."""
-        self._wait(lambda: self._is_ready(self.coordinator_api) and self._is_ready(self.tso_api))
+        seconds = START_SECONDS + START_SECONDS_PER_SITE * len(self._files)
+        self._wait(lambda: self._is_ready(self.coordinator_api) and self._is_ready(self.tso_api), seconds)
 
     def _start(self) -> None:
         self._show("Starting the broker and the services")
@@ -172,8 +177,11 @@ class System:
             child.start()
         self.coordinator_api = self._client(self.coordinator_url)
         self.tso_api = self._client(self.tso_url)
-        self._wait(lambda: all(self._roster(host.name).exists() for host in self.hosts))
+        # No time limit: sites that plan their own day may need long, but each solve has its own limit.
+        self._show("The agents are reading their files")
+        self._wait(lambda: all(self._roster(host.name).exists() for host in self.hosts), math.inf)
         self._read_rosters()
+        self._relay_notes()
         self.wait_until_ready()
 
     def _stop(self, error: Any, *_: object) -> None:
@@ -227,6 +235,16 @@ class System:
         self._baselines = {site_id: plan for _, site_id, plan, _ in entries}
         self._hosts_by_site = {site_id: host for _, site_id, _, host in entries}
 
+    def _relay_notes(self) -> None:
+        """Show what the agents remarked on their files, such as a run time that was rounded up."""
+        folder = str(self._files[0]).removesuffix(self._files[0].name)
+        remarks = (line.partition(" WARNING ")[2] for host in self.hosts for line in host.said())
+        notes = sorted(remark for remark in remarks if remark and remark.startswith(folder))
+        for note in notes[:SHOWN_NOTES]:
+            log.warning("%s", note)
+        if len(notes) > SHOWN_NOTES:
+            log.warning("and %d more on the sites' files", len(notes) - SHOWN_NOTES)
+
     def _client(self, url: str) -> httpx.Client:
         """Sends the submit token with a POST, and the read token otherwise."""
         variables = os.environ | self._environment
@@ -251,8 +269,7 @@ class System:
             pass
         return False
 
-    def _wait(self, condition: Callable[[], bool]) -> None:
-        seconds = START_SECONDS + START_SECONDS_PER_SITE * len(self._files)
+    def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while not condition():
             self.check()
