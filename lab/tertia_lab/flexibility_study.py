@@ -20,7 +20,7 @@ from tertia_lab import charts
 from tertia_shared.arrays import Floats
 from tertia_shared.market.functions import PAPER_POINTS, FlexibilityFunction, FlexibilityQuestion
 
-SAMPLES = 21
+SAMPLES = 13
 """How many changes of export the real function is solved for."""
 CHARTED_SITES = 4
 
@@ -77,18 +77,17 @@ def draw_functions(path: Path, sites: Sequence[Site], day: Sequence[Served], poi
 
 def _draw_function(axes: Axes, site: Site, plan: Plan, admitted: Admitted, points: int) -> None:
     shape, window = shape_of(admitted.coupling).tolist(), admitted.window
-    functions = {
-        count: function
-        for count in (PAPER_POINTS, points)
-        if (
-            function := flexibility_function(
-                site, plan, window, FlexibilityQuestion(shape=shape, points=count)
-            )
-        )
-    }
-    if not functions:
+    fine = flexibility_function(site, plan, window, FlexibilityQuestion(shape=shape, points=points))
+    if fine is None:
         return
-    shaped, ends_kw, real = ShapedSite(site, plan, window, shape), functions[points].power_kw, []
+    three = sorted({0, fine.power_kw.index(fine.best_kw), len(fine.power_kw) - 1})
+    rough = FlexibilityFunction(
+        power_kw=[fine.power_kw[point] for point in three],
+        cost_eur=[fine.cost_eur[point] for point in three],
+        between="parabolas",
+    )
+    functions = {PAPER_POINTS: rough, points: fine}
+    shaped, ends_kw, real = ShapedSite(site, plan, window, shape), fine.power_kw, []
     cheapest_eur = shaped.best()[1]
     for power_kw in np.linspace(ends_kw[0], ends_kw[-1], SAMPLES).tolist():
         with suppress(InfeasibleError, SolverError):

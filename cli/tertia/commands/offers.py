@@ -116,7 +116,8 @@ def _print(offer: Offer, zone: tzinfo | None) -> None:
 
     start, end = offer.start.astimezone(zone), offer.end.astimezone(zone)
     terminal.say(
-        f"From {start:%Y-%m-%d %H:%M} to {end:%H:%M %Z}, {offer.agents:,} site{'s' * (offer.agents != 1)} can hold "
+        f"From {start:%Y-%m-%d %H:%M} to {end:%H:%M %Z}, "
+        f"{offer.agents:,} site{'s' * (offer.agents != 1)} can hold "
         f"{offer.up.power_kw:,.1f} kW up or {abs(offer.down.power_kw):,.1f} kW down."
     )
     if steps := list(zip_longest(offer.up.curve, offer.down.curve)):

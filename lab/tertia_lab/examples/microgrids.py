@@ -25,7 +25,7 @@ PRICE_EUR_PER_KWH = np.repeat((0.045 + 0.025 * _hill(9, 3) + 0.035 * _hill(19, 3
 
 def site(rng: np.random.Generator) -> dict[str, Any]:
     """Two generators, a battery, a controllable load, a fixed load and solar panels."""
-    load_kw = rng.uniform(1200, 2000) * (0.55 + 0.3 * _hill(10, 4) + 0.4 * _hill(19, 3))
+    load_kw = rng.uniform(900, 1400) * (0.55 + 0.3 * _hill(10, 4) + 0.4 * _hill(19, 3))
     solar_kw = rng.uniform(300, 900) * np.sin(np.pi * (_HOURS - 6.5).clip(0, 11.5) / 11.5) ** 2
     devices = [
         _generator(rng, "turbine"),
@@ -46,7 +46,7 @@ def site(rng: np.random.Generator) -> dict[str, Any]:
 
 def _generator(rng: np.random.Generator, name: str) -> dict[str, Any]:
     """Its baseline is where its marginal cost meets the price, as far as its half of the reserves allows."""
-    max_kw = round(rng.uniform(1200, 1600), -1)
+    max_kw = round(rng.uniform(800, 1050), -1)
     min_kw, linear = 0.1 * max_kw, round(rng.uniform(0.02, 0.035), 4)
     quadratic = round(rng.uniform(0.07, 0.09) / (2 * max_kw), 8)
     cheapest_kw = (PRICE_EUR_PER_KWH - linear) / (2 * quadratic)

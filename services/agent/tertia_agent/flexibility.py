@@ -1,6 +1,7 @@
 """A site's flexibility function: La Bella 2020, (9) to (12)."""
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
@@ -14,6 +15,7 @@ from tertia_agent.negotiator import NegotiationError
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_shared.market.functions import (
+    CORNER_SECONDS,
     PAPER_POINTS,
     SOLVE_SECONDS,
     FlexibilityFunction,
@@ -104,13 +106,14 @@ def flexibility_function(
     """None if the site declines. Blocks while it solves."""
     if not site.disclose_costs:
         return None
+    deadline = time.monotonic() + CORNER_SECONDS
     shaped = ShapedSite(site, plan, window, question.shape, check)
     try:
         if question.points is None:
             return FlexibilityFunction(power_kw=sorted({shaped.reach(-1), shaped.reach(1)}), cost_eur=[])
         points = _three_points(shaped)
         if question.points > PAPER_POINTS:
-            points = _with_corners(shaped, points, question.points - PAPER_POINTS)
+            points = _with_corners(shaped, points, question.points - PAPER_POINTS, deadline)
     except (InfeasibleError, SolverError) as error:
         log.error("site %s found no flexibility function: %r", site.id, error)
         raise NegotiationError("this site's solver found no schedule") from error
@@ -131,14 +134,15 @@ def _three_points(shaped: ShapedSite) -> list[Point]:
     return sorted(points)
 
 
-def _with_corners(shaped: ShapedSite, points: list[Point], count: int) -> list[Point]:
+def _with_corners(shaped: ShapedSite, points: list[Point], count: int, deadline: float) -> list[Point]:
     """Offer the slope of the widest chord as a price: the answer is the point furthest below that chord.
 
     These are corners of the function's convex hull, so even a lumpy site can deliver each of them.
     """
     tried: set[tuple[Point, Point]] = set()
     for _ in range(count):
-        if not (chords := [chord for chord in pairwise(points) if chord not in tried]):
+        chords = [chord for chord in pairwise(points) if chord not in tried]
+        if not chords or time.monotonic() > deadline:
             break
         left, right = chord = max(chords, key=lambda ends: ends[1][0] - ends[0][0])
         tried.add(chord)

@@ -18,7 +18,7 @@ _MANUAL_RESERVE, _BALANCING = "A97", "B49"
 
 
 def random_orders(received: ReceivedBids, now: datetime, seed: int, count: int) -> list[ActivationDocument]:
-    """Up to `count` orders that do not overlap. Each calls the best bids of one quarter, at their full size."""
+    """Up to `count` orders that do not overlap. Each calls the best bids of one quarter, in full."""
     quarters: defaultdict[datetime, list[ReceivedBid]] = defaultdict(list)
     for each in received.bids:
         if each.bid.start > now:

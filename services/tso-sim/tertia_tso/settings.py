@@ -12,3 +12,5 @@ class TsoSettings(WebSettings):
     """How many requests may wait for their result."""
     max_wait_seconds: float = Field(default=1200, gt=0)
     """After this long, a call with `wait=true` is answered 202."""
+    keep_days: float = Field(default=30, ge=2, le=36500)
+    """How long after its result a request is remembered, on the pool's clock."""

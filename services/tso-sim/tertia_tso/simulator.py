@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from weakref import WeakValueDictionary
 
 from tertia_shared import durable, messages, subjects
@@ -32,6 +32,7 @@ class Simulator:
         self.clock = SimulatedClock(store)
         self.bus = bus
         self._max_queue = settings.max_queue
+        self._kept_for = timedelta(days=settings.keep_days)
         self._to_send = asyncio.Event()
         self._sent = 0
         self._settled: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
@@ -51,7 +52,7 @@ class Simulator:
         return self._earlier(posted) or self._accept(posted)
 
     def submit_order(self, document: bytes, terms: dict[str, object]) -> Record:
-        """As `submit`, for an activation order. `terms` are fields of a request that an order cannot state."""
+        """As `submit`, for an activation order. `terms` are request fields that an order cannot state."""
         try:
             order = read_order(document)
         except XmlError as error:
@@ -88,6 +89,8 @@ class Simulator:
         pool, before = self.clock.pool, self.clock.now
         if pool is None or before is None:
             raise ProblemError.at(409, "now", "the pool has not reported its plan yet")
+        if pool.wall:
+            raise ProblemError.at(409, "now", "the pool runs on the wall clock, which nobody can move")
         if now < before:
             raise ProblemError.at(409, "now", f"the clock is at {before.isoformat()}, and only moves forward")
         if now > pool.grid.end:
@@ -159,7 +162,7 @@ class Simulator:
             return
         if result.status in ("fulfilled", "partial") and result.request and result.request.issued_at:
             self.clock.advance(result.request.issued_at.astimezone(UTC))
-        if self.store.settle(result):
+        if self.store.settle(result, self.clock.now):
             log.info("request %s: %s", result.id, result.status)
             if settled := self._settled.pop(result.id, None):
                 settled.set()
@@ -171,6 +174,8 @@ class Simulator:
         while True:
             await asyncio.sleep(CLOCK_SECONDS)
             await self._tell_clock()
+            if self.clock.now:
+                self.store.prune(self.clock.now - self._kept_for)
 
     async def _tell_clock(self) -> None:
         # Never past a waiting request, whose window the clock would then rule out.

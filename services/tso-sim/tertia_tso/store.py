@@ -25,6 +25,7 @@ LAYOUT = Layout(
         CREATE TABLE clock (only INTEGER PRIMARY KEY CHECK (only = 1), now TEXT NOT NULL);
         """,
         "CREATE TABLE orders (id TEXT PRIMARY KEY, revision INTEGER NOT NULL, document BLOB NOT NULL)",
+        "ALTER TABLE requests ADD COLUMN answered REAL; CREATE INDEX requests_by_age ON requests (answered)",
     ),
 )
 
@@ -70,14 +71,24 @@ class Store:
     def count(self, status: str) -> int:
         return int(self._database.query("SELECT count(*) FROM requests WHERE status = ?", (status,))[0][0])
 
-    def settle(self, result: Result) -> bool:
+    def settle(self, result: Result, now: datetime | None) -> bool:
         """Keep a result, unless it is a repeat, is superseded, or answers no request of ours."""
+        answer = result.status, result.revision, result.model_dump_json(), now and now.timestamp()
         with self._database.transaction() as sql:
             changed = sql.execute(
-                "UPDATE requests SET status = ?, revision = ?, result = ? WHERE id = ? AND revision < ?",
-                (result.status, result.revision, result.model_dump_json(), result.id, result.revision),
+                """UPDATE requests SET status = ?, revision = ?, result = ?, answered = ?
+                WHERE id = ? AND revision < ?""",
+                (*answer, result.id, result.revision),
             )
             return changed.rowcount > 0
+
+    def prune(self, before: datetime) -> None:
+        """Forget what was answered before this time. The newest stays, so that numbers never repeat."""
+        old = "FROM requests WHERE answered < ? AND number < (SELECT max(number) FROM requests)"
+        if self._database.query(f"SELECT 1 {old} LIMIT 1", (before.timestamp(),)):
+            with self._database.transaction() as sql:
+                sql.execute(f"DELETE FROM orders WHERE id IN (SELECT id {old})", (before.timestamp(),))
+                sql.execute(f"DELETE {old}", (before.timestamp(),))
 
     def keep_order(self, request_id: str, revision: int, document: bytes) -> None:
         """Of an order's documents, that of its highest revision stays."""

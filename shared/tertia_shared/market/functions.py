@@ -10,8 +10,10 @@ from tertia_shared.schema import Schema
 PAPER_POINTS = 3
 DEFAULT_POINTS = 9
 MAX_POINTS = 33
-SOLVE_SECONDS = 2.0
+SOLVE_SECONDS = 5.0
 """The time limit of each of the MILPs behind a function."""
+CORNER_SECONDS = 20.0
+"""Once a function has taken this long, no further point is sought."""
 
 PointCount = Annotated[int, Field(ge=PAPER_POINTS, le=MAX_POINTS)]
 
@@ -29,7 +31,7 @@ class FlexibilityQuestion(Schema):
     @property
     def seconds(self) -> float:
         """The longest that the answer may take."""
-        return SOLVE_SECONDS * (2 + (self.points or 0))
+        return CORNER_SECONDS + SOLVE_SECONDS if self.points else 2 * SOLVE_SECONDS
 
     def is_answered_by(self, function: "FlexibilityFunction | None", max_kw: float) -> bool:
         """Declining is an answer. A range that leaves out the site's own plan is nonsense."""

@@ -91,20 +91,6 @@ def _ask(ask: Fields) -> str:
     return f"round {ask['round']}, {question['mode']}: {wish}?"
 
 
-def _survey(survey: Fields) -> str:
-    window = survey["window"]
-    cost = ", and at what cost" if survey["question"]["points"] else ""
-    return f"how far can you go from {_time(window['start'])} to {_time(window['end'])}{cost}?"
-
-
-def _flexibility(said: Fields) -> str:
-    if not (function := said["function"]):
-        return "declines to say"
-    text = f"{_number(function['power_kw'][0])} to {_number(function['power_kw'][-1])} kW"
-    costs = function["cost_eur"]
-    return text + (f", with {len(costs)} costs of up to {_number(max(costs))} EUR" if costs else "")
-
-
 def _hello(hello: Fields) -> str:
     return f"plan {hello['revision']}, {len(hello['plan_kw'])} slots: {_series(hello['plan_kw'], 'kW')}"
 
@@ -120,8 +106,6 @@ _WORDING: dict[str, Callable[[Fields], str]] = {
     "request": _request,
     "result": _result,
     "ask": _ask,
-    "survey": _survey,
-    "flexibility": _flexibility,
     "hello": _hello,
     "flexibility": _flexibility,
     "survey": lambda said: "how far can you go" + (", at what cost?" if said["question"]["points"] else "?"),

@@ -1,4 +1,4 @@
-"""La Bella 2020: the sites state what their flexibility costs, and one convex dispatch shares a request out."""
+"""La Bella 2020: the sites state what their flexibility costs, and a convex dispatch shares the request."""
 
 from collections.abc import Sequence
 
@@ -96,7 +96,7 @@ class _Shares:
                 return
 
     async def close_the_gap(self, merit_order: MeritOrder) -> None:
-        """Ask one site after the other, the cheapest first, for anything that puts the sum inside the band."""
+        """Ask one site after the other, the cheapest first, for whatever puts the sum in the band."""
         before_kw = np.inf
         while self._miss_kw() < before_kw - SLACK_KW:
             before_kw = self._miss_kw()

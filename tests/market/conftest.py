@@ -1,0 +1,20 @@
+import signal
+import sys
+
+import pytest
+
+from tertia.main import main
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """The command in this process: `run(*arguments)` gives status, stdout and stderr."""
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def run_main(*arguments):
+        monkeypatch.setattr(sys, "argv", ["tertia", *map(str, arguments)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        return (end.value.code, *capsys.readouterr())
+
+    return run_main
