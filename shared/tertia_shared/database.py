@@ -61,7 +61,7 @@ class Database:
 
     def _upgrade(self, layout: Layout, brief: bool) -> None:
         version = self._version(layout)
-        self._sql.execute(f"PRAGMA journal_mode = {'TRUNCATE' if brief else 'WAL'}")
+        self._sql.execute(f"PRAGMA journal_mode = {'PERSIST' if brief else 'WAL'}")
         self._sql.execute("PRAGMA synchronous = FULL")
         if version < len(layout.migrations):
             self._sql.executescript(

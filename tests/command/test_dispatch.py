@@ -119,10 +119,20 @@ def test_the_api_works_in_a_running_loop_and_twice_on_an_existing_broker(pool, t
         api.dispatch(pool, {"power_kw": 1})
 
 
-def test_central_rejects_terms_that_it_would_otherwise_ignore(pool):
-    (outcome,) = api.dispatch(pool, {"power_kw": 10, "offer_only": True}, method="central")
-    assert (outcome.result.status, "offer_only" in outcome.result.reason) == ("rejected", True)
-    assert outcome.schedules["cheap"]["genset"] == [20] * 8
+def test_central_serves_offers_and_rebound_but_rejects_what_it_would_otherwise_ignore(pool):
+    requests = [
+        {"id": "offer", "power_kw": 10, "offer_only": True, "allow_rebound": True},
+        {"id": "taken", "power_kw": 5, "accepts": "offer"},
+        {"id": "twice", "power_kw": 5, "accepts": "offer"},
+        {"id": "first", "power_kw": 5, "priority": 1},
+        {"id": "north", "power_kw": 5, "zone": "north"},
+    ]
+    offer, taken, *others = api.dispatch(pool, requests, method="central")
+    assert (offer.result.status, offer.result.offered_kw) == ("offered", [10])
+    assert offer.schedules["cheap"]["genset"] == [20] * 8
+    assert (taken.result.status, len(taken.result.rebound.power_kw)) == ("fulfilled", 7)
+    for outcome, cause in zip(others, ("already accepted", "no priority", "no site is in zone"), strict=True):
+        assert (outcome.result.status, cause in outcome.result.reason) == ("rejected", True)
 
 
 def test_a_second_dispatch_keeps_the_first_ones_files(pool, tmp_path, run, caplog):

@@ -1,8 +1,12 @@
 """Agents that drop out after the commit."""
 
+import asyncio
+import signal
+
 import numpy as np
 import pytest
 
+from tertia_coordinator.roster import LOST_CALLS
 from tertia_shared import messages, subjects
 from tests.support.broker import until
 
@@ -121,3 +125,15 @@ async def test_an_agent_that_lost_its_store_is_believed_and_covered_for(rig, com
 
     await rig.result("up", has("dispatched_again"))
     assert (await settled(rig)).status == "fulfilled"
+
+
+async def test_a_broker_that_hangs_loses_no_agent(rig, committed):
+    rig.broker.process.send_signal(signal.SIGSTOP)
+    try:
+        await until(lambda: rig.stored(committed).fallback)
+        await asyncio.sleep(LOST_CALLS * rig.settings["heartbeat_seconds"])
+        assert rig.coordinator.counters.agents_lost == 0
+    finally:
+        rig.broker.process.send_signal(signal.SIGCONT)
+    await until(lambda: not any(rig.stored(site_id).fallback for site_id in rig.sites))
+    assert (await settled(rig)).revision == 0

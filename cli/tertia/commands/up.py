@@ -31,6 +31,15 @@ def up(
         ),
     ] = None,
     deadline: DeadlineOption = None,
+    wall_clock: Annotated[
+        bool, typer.Option("--wall-clock", help="Run on real time, and plan day after day.")
+    ] = False,
+    roll_over: Annotated[
+        bool, typer.Option("--roll-over", help="Plan day after day on the simulated clock.")
+    ] = False,
+    site_api: Annotated[
+        bool, typer.Option("--site-api", help="Serve each site's setpoints, and take its measurements.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="When ready, print one line of JSON.")] = False,
 ) -> None:
     """Run the whole system without Docker until interrupted.
@@ -39,17 +48,27 @@ def up(
     ends is started again. Set `TERTIA_NATS_URL` to use a broker of your own. With `--state DIR`,
     `tertia agents --state DIR` lists and revokes the agents.
     """
+    variables = deadline_variables(deadline)
+    for wanted, name, value in (
+        (wall_clock, "TERTIA_CLOCK", "wall"),
+        (roll_over, "TERTIA_ROLL_OVER", "1"),
+        (site_api, "TERTIA_SITE_API_PORT", "0"),
+    ):
+        if wanted:
+            variables[name] = value
     with terminal.progress() as show:
         system = System(
             pool,
             state_dir=state,
             coordinator_port=coordinator_port,
             tso_port=tso_port,
-            environment=deadline_variables(deadline),
+            environment=variables,
             show=show,
         ).start()
     try:
         _announce(system, as_json)
+        if site_api:
+            terminal.note(f"Each site's URL and token: {system.state_dir}/agents/agents/ID/api.json")
         _supervise(system)
     except (KeyboardInterrupt, SystemExit):  # Being told to stop is how this command is meant to end.
         terminal.note("Stopping")

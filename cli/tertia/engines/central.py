@@ -8,14 +8,27 @@ from pathlib import Path
 from threading import Thread
 from typing import TypeVar
 
+import numpy as np
+
 from tertia.pool import Member, check_members, site_files
 from tertia_agent.plan import Plan, change_faults, plan_faults
 from tertia_agent.site_file import load_site
-from tertia_coordinator.admission import Admitted, RejectedError, admit, complete, missed_kw, served, unserved
+from tertia_coordinator.admission import (
+    Admitted,
+    RejectedError,
+    accepting,
+    admit,
+    complete,
+    missed_kw,
+    served,
+    unserved,
+)
 from tertia_coordinator.market.orders import Order
 from tertia_coordinator.pool import MethodError, ShortfallError
+from tertia_coordinator.rebound import separate, widen
 from tertia_lab.central import CentralSolution, solve_central
 from tertia_shared.activation import Request, Result
+from tertia_shared.grid import TimeGrid
 
 DEADLINE_SECONDS = 900.0
 
@@ -34,6 +47,9 @@ class CentralEngine:
         self._now = self._sites[0].grid.start
         self._deadline_seconds = deadline_seconds or DEADLINE_SECONDS
         self._show = show
+        self._results: dict[str, Result] = {}
+        self._taken: dict[str, str] = {}
+        """For each accepted offer, the request that took it."""
 
     def plans(self) -> dict[str, Plan]:
         return {site.id: plan for site, plan in zip(self._sites, self._plans, strict=True)}
@@ -41,32 +57,66 @@ class CentralEngine:
     def serve(self, request: Request, order: bytes | None = None) -> Result:
         self._show(f"{request.id}: solving one MILP over {len(self._sites):,} sites")
         began, grid = time.monotonic(), self._plans[0].grid
-        request = complete(request, grid, self._now, "central")
-        bids = None
         try:
-            _require_plain_band(request)
-            bids = Order(request, grid, self._now) if request.bids else None
-            admitted = bids.admitted if bids else admit(request, grid, self._now)
-            self._now = admitted.now
-            solution = _interruptibly(lambda: self._solve_order(bids) if bids else self._solve(admitted))
-        except (RejectedError, MethodError) as error:
-            rejected = isinstance(error, RejectedError)
-            seconds = time.monotonic() - began
-            request = bids.admitted.request if bids else request
-            result = unserved(
-                request, grid, "rejected" if rejected else "failed", str(error), seconds=seconds
+            if request.accepts:
+                request = accepting(
+                    request, self._results.get(request.accepts), self._taken.get(request.accepts)
+                )
+            result = self._serve(complete(request, grid, self._now, "central"), grid, began)
+        except RejectedError as error:
+            request = complete(request, grid, self._now, "central")
+            result = unserved(request, grid, "rejected", str(error), seconds=time.monotonic() - began)
+        self._results[result.id] = result
+        if request.accepts and result.status in ("fulfilled", "partial"):
+            self._taken[request.accepts] = result.id
+        return result
+
+    def _serve(self, request: Request, grid: TimeGrid, began: float) -> Result:
+        if request.priority:
+            raise RejectedError(
+                "method central keeps no account of shares, so it knows no priority; use pricing"
             )
+        bids = Order(request, grid, self._now) if request.bids else None
+        admitted = bids.admitted if bids else admit(request, grid, self._now)
+        wide = self._widened(admitted, grid)
+        self._now = admitted.now
+        try:
+            solution = _interruptibly(lambda: self._solve_order(bids) if bids else self._solve(wide))
+        except MethodError as error:
+            result = unserved(admitted.request, grid, "failed", str(error), seconds=time.monotonic() - began)
             return bids.conclude(result) if bids else result
-        self._plans = solution.plans
+        if not request.offer_only:
+            for index, plan in zip(self._concerned(request), solution.plans, strict=True):
+                self._plans[index] = plan
+        delivered_kw, rebound = separate(grid, admitted.window, wide.window, solution.delivered_kw)
         result = served(
             admitted,
-            solution.delivered_kw,
+            delivered_kw,
             len(self._sites),
             f"the pool holds {solution.share:.1%} of the band's near edge",
             seconds=time.monotonic() - began,
             gap_bound_eur=solution.gap_eur if solution.gap_eur < float("inf") else None,
+            rebound=rebound,
         )
         return bids.conclude(result) if bids else result
+
+    def _concerned(self, request: Request) -> list[int]:
+        if indices := [index for index, site in enumerate(self._sites) if request.zone in (None, site.zone)]:
+            return indices
+        raise RejectedError(f"no site is in zone {request.zone!r}")
+
+    def _widened(self, admitted: Admitted, grid: TimeGrid) -> Admitted:
+        """With the rebound that the request allows, which keeps clear of earlier commitments."""
+        request, taken = admitted.request, np.zeros(grid.slots, dtype=bool)
+        for other in self._results.values():
+            is_near = other.request and (not request.zone or other.request.zone in (None, request.zone))
+            if is_near and other.status in ("fulfilled", "partial") and other.start and other.end:
+                taken[grid.between(other.start, other.end)] = True
+        exports = [self._plans[index].export_kw(self._sites[index]) for index in self._concerned(request)]
+        window, coupling = widen(
+            request, grid, admitted.window, admitted.coupling, np.sum(exports, axis=0), taken
+        )
+        return replace(admitted, window=window, coupling=coupling)
 
     def _solve_order(self, order: Order) -> CentralSolution:
         for band in order.attempts(self._deadline_seconds):
@@ -77,18 +127,16 @@ class CentralEngine:
         raise order.refusal()
 
     def _solve(self, admitted: Admitted) -> CentralSolution:
-        window = admitted.window
-        solution = solve_central(self._sites, self._plans, window, admitted.coupling, self._deadline_seconds)
-        for site, before, after in zip(self._sites, self._plans, solution.plans, strict=True):
+        window, concerned = admitted.window, self._concerned(admitted.request)
+        sites, plans = (
+            [self._sites[index] for index in concerned],
+            [self._plans[index] for index in concerned],
+        )
+        solution = solve_central(sites, plans, window, admitted.coupling, self._deadline_seconds)
+        for site, before, after in zip(sites, plans, solution.plans, strict=True):
             for fault in plan_faults(site, after) + change_faults(site, before, after, window):
                 raise MethodError(f"the solver's plan for site {site.id!r} fails its check: {fault}")
         return solution
-
-
-def _require_plain_band(request: Request) -> None:
-    for field in ("zone", "priority", "allow_rebound", "offer_only", "accepts"):
-        if getattr(request, field):
-            raise RejectedError(f"method central serves plain requests, and knows no {field}; use pricing")
 
 
 def _interruptibly(work: Callable[[], T]) -> T:

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
 from typing import Literal
 
@@ -17,6 +18,7 @@ from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.leadership import Leadership
 from tertia_coordinator.link import Link
 from tertia_coordinator.methods import METHODS
+from tertia_coordinator.methods.admm import admm
 from tertia_coordinator.pool import Dispatch, MethodError, ShortfallError
 from tertia_coordinator.roster import Roster
 from tertia_coordinator.settings import CoordinatorSettings
@@ -176,10 +178,12 @@ class Negotiations:
     async def _run(self, job: Job, pool: BusPool) -> Dispatch:
         if self.live:
             self.live.stage = "negotiating"
-        allowed = self._settings.deadline_for(job.method)
+        allowed, method = self._settings.deadline_for(job.method), METHODS[job.method]
+        if job.method == "admm":
+            method = partial(admm, variant=self._settings.admm_variant)
         try:
             async with asyncio.timeout(pool.seconds_left() + allowed + self._settings.agent_timeout_seconds):
-                dispatch = await METHODS[job.method](pool, job.coupling)
+                dispatch = await method(pool, job.coupling)
         except TimeoutError:
             raise MethodError(f"the deadline of {allowed:g} s passed") from None
         except MethodError:

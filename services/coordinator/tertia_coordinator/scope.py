@@ -53,7 +53,8 @@ def job_for(
                 taken[other.slots(grid)] = True
         wide, coupling = rebound.widen(request, grid, window, band, ledger.totals_kw(request.zone)[1], taken)
     lead = grid.slot_from(window.start) - grid.slot_from(wide.start)
-    private = len(agents) < len(ledger.members)
+    others = (each for each in ledger.members.values() if each.id not in agents and not each.lost)
+    private = request.zone is not None or any(others)
     return Job(request.id, method, wide, coupling, agents, private, slice(lead, lead + band.slots))
 
 

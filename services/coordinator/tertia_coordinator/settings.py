@@ -18,6 +18,8 @@ class CoordinatorSettings(Settings):
     """How long a negotiation may take. By default 120 s; 600 s under `admm`, 900 s under `tightening`."""
     flexibility_points: PointCount = DEFAULT_POINTS
     """How many points of its function each site is asked for under `flexibility`. The paper has 3."""
+    admm_variant: Literal["regular", "fast", "pj", "fast-pj", "two-step"] = "two-step"
+    """Which of the paper's five algorithms `admm` runs."""
     expected_agents: int = Field(default=0, ge=0)
     """Hold requests back, and report not ready, until this many agents have joined."""
     agent_timeout_seconds: float = Field(default=10.0, gt=0, le=86400)
