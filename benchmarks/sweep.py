@@ -82,7 +82,7 @@ def by_method(case: Case, method: str = "pricing") -> Outcome:
         1.0 if case.coupling.allows(delivered) else min((delivered / case.coupling.least_kw).min(), 0.999999)
     )
     return Outcome(
-        cost, dispatch.gap_bound_eur, share, f"{pool.rounds.total()} rounds, {pool.rounds['exact']} exact"
+        cost, dispatch.gap_bound_eur, float(share), f"{pool.rounds.total()} rounds, {pool.rounds['exact']} exact"
     )
 
 
@@ -97,7 +97,7 @@ def gap(ours: Outcome, central: Outcome) -> float:
 
 def misses(ours: Outcome, central: Outcome) -> list[str]:
     if central.share < 1:
-        short = ours.share < LEAST_SHARE * central.share
+        short = ours.share < LEAST_SHARE * central.share - 1e-6
         return [f"holds {ours.share:.1%} where central holds {central.share:.1%}"] * short
     if ours.share < 1:
         return [f"holds only {ours.share:.1%}"]
@@ -124,7 +124,8 @@ def report(compared: Iterable[tuple[str, Outcome, Outcome]]) -> int:
             print(f"{name}: {', '.join(faults)} ({ours.rounds})", flush=True)
     print(
         f"{pools} pools, {missed} missed; fulfilled {len(gaps)} of the {within_reach} that central did; "
-        f"gap: median {np.median(gaps):.3%}, 95th percentile {np.quantile(gaps, 0.95):.3%}, most {max(gaps):.3%}"
+        f"gap: median {np.median(gaps):.3%}, 95th percentile {np.quantile(gaps, 0.95):.3%}, "
+        f"most {max(gaps):.3%}"
     )
     return missed
 

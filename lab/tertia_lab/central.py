@@ -4,10 +4,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import highspy
 import numpy as np
 
 from tertia_agent.milp.program import Expression, Program, total
-from tertia_agent.milp.solver import InfeasibleError, Solver, SolverError
+from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.model import SiteModel, formulate_site
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
@@ -17,8 +18,15 @@ from tertia_shared.arrays import Floats
 from tertia_shared.highs import Options
 from tertia_shared.questions import Window
 
-CENTRAL_OPTIONS: Options = {"mip_rel_gap": 1e-4}
+CENTRAL_OPTIONS: Options = {
+    **SITE_OPTIONS,
+    "mip_rel_gap": 1e-4,
+    "mip_abs_gap": 1e-6,
+    "mip_max_nodes": highspy.kHighsIInf,
+}
 SHARE_MARGIN = 1e-6
+POLISH_SECONDS = 10.0
+"""Time beyond the limit for the linear program that tidies the best solution found."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ def solve_central(
         if least:
             program.require(np.sign(least).item() * power >= abs(least) * share)
     solver, share_column = Solver(program, CENTRAL_OPTIONS), program.columns([share])
+    solver.stop_after(deadline - time.monotonic() + POLISH_SECONDS)
     try:
         try:
             solution = solver.exact(deadline - time.monotonic())

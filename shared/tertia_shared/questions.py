@@ -13,6 +13,9 @@ from tertia_shared.schema import Schema, Time
 POWER_DECIMALS = 6
 """Profiles are rounded to a milliwatt, which keeps messages short."""
 
+NEGLIGIBLE_GAP_EUR = 0.01
+"""An agent does not search for a schedule that could save it less than this."""
+
 Mode = Literal["relaxed", "exact", "held"]
 
 

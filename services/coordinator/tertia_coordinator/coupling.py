@@ -70,6 +70,15 @@ class Coupling:
         """The cost of an allowed profile, counted from zero power."""
         return float(self.eur_per_kw @ (self._parts_kw(power_kw) * self.slopes_eur_per_mwh).sum(axis=1))
 
+    def dual_eur(self, prices: Floats) -> Floats:
+        """The least of cost(power) + price · power, for each row of prices in € per kW and slot."""
+        rates = self.slopes_eur_per_mwh * self.eur_per_kw[:, None] + prices[:, :, None]
+        chosen_kw = np.where(rates > 0, *self.segments_kw())
+        # A price at an open-ended segment's slope gains nothing from it, whatever the rounding.
+        chosen_kw[np.isinf(chosen_kw) & (np.abs(rates) < 1e-9)] = 0
+        duals: Floats = (rates * chosen_kw).sum(axis=(1, 2))
+        return duals
+
     def _parts_kw(self, power_kw: Floats) -> Floats:
         knots = self.knots_kw.copy()
         knots[:, 0], knots[:, -1] = -np.inf, np.inf

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from tertia_agent.milp.program import Program
 from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.highs import Options, add_rows, new_highs
+from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
 
 ZERO = 1e-7
 SITE_OPTIONS: Options = {
     "mip_rel_gap": 2e-5,
-    "mip_abs_gap": 1e-5,
-    # Later nodes mostly prove what is already found. Unlike a time limit, this gives the same answer under load.
+    "mip_abs_gap": NEGLIGIBLE_GAP_EUR,
+    # Later nodes mostly prove what is found. Unlike a time limit, this gives the same answer under load.
     "mip_max_nodes": 150,
     # On a program as small as a site's, these cost more time than they save.
     "mip_heuristic_run_feasibility_jump": False,
@@ -80,6 +81,10 @@ class Solver:
     def set_offset(self, cost: float) -> None:
         self._highs.changeObjectiveOffset(cost)
 
+    def stop_after(self, seconds: float) -> None:
+        """Limit the time of all linear programs to come. A site's take milliseconds; a whole pool's do not."""
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.0))
+
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
         count = len(columns)
         self._highs.changeColsBounds(count, columns, np.full(count, lower), np.full(count, upper))
@@ -118,6 +123,8 @@ class Solver:
         best, timed_out = self._cheaper(None, rounded), False
         if not self._near_enough(best, bound) and self._incumbent != rounded:
             best = self._cheaper(best, self._incumbent)
+        if len(self._switches.integers) == 0:
+            self._enforce(self._clashes(relaxed.values))  # or the first MILP would only repeat the relaxation
         while not (timed_out or self._near_enough(best, bound)):
             values, proven, timed_out = self._branch(lp, best, max(deadline - time.monotonic(), 1e-3))
             bound = max(bound, proven)
@@ -127,11 +134,14 @@ class Solver:
             clashes = self._clashes(values) & ~self._enforced
             if not clashes.any():
                 break
-            self._enforced |= np.isin(self._switches.families, self._switches.families[clashes])
+            self._enforce(clashes)
         if best is None or best.pattern is None:
             raise SolverError("no solution within the time limit") if timed_out else InfeasibleError()
         self._incumbent = best.pattern
         return replace(best, gap=max(best.cost - bound, 0.0), timed_out=timed_out)
+
+    def _enforce(self, clashes: Bools) -> None:
+        self._enforced |= np.isin(self._switches.families, self._switches.families[clashes])
 
     def _cheaper(self, best: Solution | None, pattern: Pattern) -> Solution | None:
         try:
@@ -141,8 +151,10 @@ class Solver:
         return found if best is None or found.cost <= best.cost else best
 
     def _near_enough(self, solution: Solution | None, bound: float) -> bool:
-        relative = float(self._options["mip_rel_gap"])
-        return solution is not None and solution.cost - bound <= relative * abs(solution.cost) + ZERO
+        if solution is None:
+            return False
+        relative, absolute = (float(self._options.get(name, 0)) for name in ("mip_rel_gap", "mip_abs_gap"))
+        return solution.cost - bound <= max(relative * abs(solution.cost), absolute, ZERO)
 
     def _branch(
         self, lp: highspy.HighsLp, start: Solution | None, seconds: float

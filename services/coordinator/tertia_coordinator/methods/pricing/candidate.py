@@ -68,12 +68,10 @@ class Candidate:
         if self.fulfils:
             bound = self.gap_bound_eur()
             return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
-        if not self.market.goal.loosest.allows(power.sum(axis=0)):
-            return Dispatch(
-                0 * power, 0 * hold, reason="the pool cannot hold any share of the request in every slot"
-            )
-        if self.market.pool.seconds_left() <= 2 * self.market.round_seconds:
-            return Dispatch(
-                power, hold, reason="this is the largest share that was found before the deadline"
-            )
-        return Dispatch(power, hold, reason="this is the largest share that the pool can hold in every slot")
+        if self.market.pool.seconds_left() <= self.market.last_attempt_seconds:
+            reason = "this is the largest share that was found before the deadline"
+        else:
+            reason = "this is the largest share that the pool can hold in every slot"
+        if self.market.goal.loosest.allows(power.sum(axis=0)):
+            return Dispatch(power, hold, reason=reason)
+        return Dispatch(np.zeros_like(power), np.zeros_like(hold), reason=reason)

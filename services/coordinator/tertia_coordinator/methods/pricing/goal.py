@@ -44,18 +44,9 @@ class Goal:
         return 2 * self.coupling.slots * LOST_EUR_PER_MWH * self.coupling.eur_per_kw
 
     def dual_eur(self, prices: Floats) -> Floats:
-        """The least of cost(power) + price · power, for each row of prices in € per kW and slot."""
-        return np.minimum(_dual_eur(self.coupling, prices), self.lost_eur + _dual_eur(self.loosest, prices))
+        """As `Coupling.dual_eur`. The cost is linear in the share, so all of it or none is best."""
+        return np.minimum(self.coupling.dual_eur(prices), self.lost_eur + self.loosest.dual_eur(prices))
 
     def opening_price(self) -> Floats:
         """What the coupling itself pays for power, in € per kW and slot."""
         return -self.coupling.slopes_eur_per_mwh.mean(axis=1) * self.coupling.eur_per_kw
-
-
-def _dual_eur(coupling: Coupling, prices: Floats) -> Floats:
-    rates = coupling.slopes_eur_per_mwh * coupling.eur_per_kw[:, None] + prices[:, :, None]
-    chosen_kw = np.where(rates > 0, *coupling.segments_kw())
-    # A price at an open-ended segment's slope gains nothing from it, whatever the rounding.
-    chosen_kw[np.isinf(chosen_kw) & (np.abs(rates) < 1e-9)] = 0
-    duals: Floats = (rates * chosen_kw).sum(axis=(1, 2))
-    return duals

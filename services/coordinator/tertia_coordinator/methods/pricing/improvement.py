@@ -10,6 +10,7 @@ from tertia_coordinator.methods.pricing.master import Box, Master
 from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
 from tertia_coordinator.pool import NO_PATTERN
 from tertia_shared.arrays import Bools, Floats
+from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
 
 GOOD_ENOUGH = 1.5e-3
 """A proven gap below this share of the turnover ends the search."""
@@ -35,7 +36,10 @@ class Improvement:
         """Make attempts until the gap is small, they stop paying, or time is short."""
         fruitless = 0
         for attempt in range(MOST_ATTEMPTS):
-            if fruitless >= self._patience() or self._time_is_short():
+            if (
+                fruitless >= self._patience()
+                or self._market.pool.seconds_left() < self._market.last_attempt_seconds
+            ):
                 break
             before = self._best
             await self._gather(attempt)
@@ -54,15 +58,11 @@ class Improvement:
 
     def _patience(self) -> int:
         """How many attempts in a row may gain nothing: the more there may be to gain, the more."""
-        unproven = SOLVER_GAP_DISCOUNT * self._market.ledger.gap_eur[:, self._search.best_entry].sum()
+        ledger = self._market.ledger
+        gaps = ledger.gap_eur[:, self._search.best_entry].sum()
+        unproven = max(SOLVER_GAP_DISCOUNT * gaps, min(gaps, NEGLIGIBLE_GAP_EUR * len(ledger.groups.rows)))
         excess = (self._best.gap_bound_eur() - unproven) / (GOOD_ENOUGH * self._turnover_eur)
         return 0 if excess <= 1 else int(min(1 + excess / 2, MOST_PATIENCE))
-
-    def _time_is_short(self) -> bool:
-        return self._market.pool.seconds_left() < self._keep_seconds()
-
-    def _keep_seconds(self) -> float:
-        return self._market.exact_round_seconds + 5 * self._market.round_seconds
 
     def _exact_search(self) -> PriceSearch:
         ledger = self._market.ledger
@@ -73,18 +73,28 @@ class Improvement:
         """Ask for patterns that the ledger lacks. Each answer also narrows the costs of those it has."""
         self._search = self._exact_search()
         if attempt == 0:
-            await self._search.run(NEARBY_ROUNDS, self._keep_seconds())
+            await self._search.run(NEARBY_ROUNDS, self._market.last_attempt_seconds)
         elif attempt == 1:
             await self._repair_ideal()
-        elif attempt % 4 == 3:
-            await self._probe()
+        elif attempt % 3 == 0:
+            await self._probe(whole_window=attempt == 3)
         else:
-            await self._repair(kicks=int(attempt > 2) + int(attempt % 4 == 1))
+            await self._repair(kicks=min(attempt // 3, attempt % 3))
 
-    async def _probe(self) -> None:
-        """A bare price some way off, which shows who would move next."""
-        shift = self._random.normal(scale=0.3) * self._level_eur_per_mwh
-        await self._market.ask("exact", self._search.price + shift * self._market.goal.coupling.eur_per_kw)
+    async def _probe(self, whole_window: bool) -> None:
+        """Push agents from their profiles for a stretch of the window, to see who would move next."""
+        ledger, power = self._market.ledger, self._best.power_kw
+        first, last = np.sort(self._random.integers(power.shape[1], size=(2, len(power), 1)), axis=0)
+        slots = np.arange(power.shape[1])
+        stretch = whole_window | ((first <= slots) & (slots <= last))
+        # The more room an agent has shown on one side of its profile, the likelier it is pushed that way.
+        room_up, room_down = ledger.power_kw.max(axis=1) - power, power - ledger.power_kw.min(axis=1)
+        odds = (np.array([room_up, room_down]) * stretch).sum(axis=2) + 1e-3
+        upward = self._random.random(len(power)) < odds[0] / odds.sum(axis=0)
+        target = power + np.where(upward, 1, -1)[:, None] * stretch * np.abs(ledger.power_kw).max(initial=1)
+        penalty = self._level_eur_per_mwh * self._random.uniform(0.2, 1)
+        asked = self._pick(self._random.random(len(power)))
+        await self._market.ask_near(asked, self._search.price, target, target, penalty)
 
     async def _repair_ideal(self) -> None:
         """Ask for profiles near the mix that would be best if patterns could be mixed."""

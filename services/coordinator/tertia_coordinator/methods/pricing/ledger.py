@@ -78,6 +78,12 @@ class Ledger:
         holding = (self.pattern == patterns[:, None]).all(axis=0)
         return [entry for entry, terms in enumerate(self.terms) if holding[entry] and not terms.penalty.any()]
 
+    def tag(self, answers: Answers, patterns: Ints) -> None:
+        """Mark held answers with the patterns that were asked for, whatever the agents call them."""
+        for group, entry in enumerate(patterns.tolist()):
+            members = self.groups.members(group)
+            answers.pattern[members] = self.answers[entry].pattern[members]
+
     def add(self, terms: Terms, answers: Answers) -> None:
         power = self.groups.sum(answers.power_kw)[:, None]
         gap = self.groups.sum(np.minimum(answers.gap_eur, UNKNOWN_EUR))

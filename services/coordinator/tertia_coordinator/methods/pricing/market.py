@@ -8,7 +8,7 @@ import numpy as np
 from tertia_coordinator.methods.pricing.goal import Goal
 from tertia_coordinator.methods.pricing.groups import Groups
 from tertia_coordinator.methods.pricing.ledger import Ledger, Terms
-from tertia_coordinator.pool import NO_PATTERN, MethodError, Pool
+from tertia_coordinator.pool import Pool
 from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import Corridor, Mode, Question
 
@@ -29,9 +29,13 @@ class Market:
         self.ledger = Ledger(Groups(rows), goal.coupling.slots)
         self.round_seconds = 0.0
         """How long the last round of linear programs took."""
-        self.exact_round_seconds = 0.0
-        """How long the slowest round of MILPs took."""
+        self._exact_round_seconds = 0.0
         self._present = pool.present.copy()
+
+    @property
+    def last_attempt_seconds(self) -> float:
+        """The time that one more exact round and a short trim would take."""
+        return self._exact_round_seconds + 5 * self.round_seconds
 
     async def ask(self, mode: Mode, price: Floats, patterns: Ints | None = None) -> None:
         """Ask every group at one price. `patterns` are the entries whose switches the groups hold."""
@@ -40,10 +44,10 @@ class Market:
         questions = {hold: question.model_copy(update={"hold": hold}) for hold in set(holds)}
         terms = Terms.plain(mode, price, len(groups))
         if len(questions) == 1 and len(groups.rows) == len(self._present):
-            await self._round(terms, questions[holds[0]])
+            await self._round(terms, questions[holds[0]], patterns)
         else:
             rows = zip(groups.rows.tolist(), np.repeat(holds, groups.sizes).tolist(), strict=True)
-            await self._round(terms, {row: questions[hold] for row, hold in rows})
+            await self._round(terms, {row: questions[hold] for row, hold in rows}, patterns)
 
     async def ask_near(
         self, asked: Bools, price: Floats, lower_kw: Floats, upper_kw: Floats, penalty_eur_per_mwh: float
@@ -63,7 +67,7 @@ class Market:
         await self._round(Terms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
 
     def rounds_of(self, patterns: Ints) -> Ints:
-        """For each group, a round in which it had this pattern: the same one for all, if there is one."""
+        """For each group, a round in which it had this pattern: the same for all, if there is one."""
         shared = np.flatnonzero((self.ledger.pattern == patterns[:, None]).all(axis=0))
         entries = np.full(len(patterns), shared[0]) if len(shared) else patterns
         return np.array([answers.round for answers in self.ledger.answers])[entries]
@@ -84,23 +88,22 @@ class Market:
 
     def _question(self, mode: Mode, price: Floats) -> Question:
         sharing = max(self.round_seconds / RELAXED_SOLVE_SECONDS, 1)
-        return Question(
-            mode=mode,
-            price_eur_per_mwh=(price / self.goal.coupling.eur_per_kw).tolist(),
-            time_limit_seconds=round(
-                float(np.clip(self.pool.seconds_left() / (2 * sharing**0.5), *EXACT_SECONDS)), 2
-            ),
-        )
+        # Few MILPs are hard, so each may take more than an equal part of its processor's time.
+        seconds = np.clip(round(self.pool.seconds_left() / (2 * sharing**0.5), 2), *EXACT_SECONDS)
+        prices = (price / self.goal.coupling.eur_per_kw).tolist()
+        return Question(mode=mode, price_eur_per_mwh=prices, time_limit_seconds=float(seconds))
 
-    async def _round(self, terms: Terms, question: Question | Mapping[int, Question]) -> None:
+    async def _round(
+        self, terms: Terms, question: Question | Mapping[int, Question], patterns: Ints | None = None
+    ) -> None:
         began = time.monotonic()
         answers = await self.pool.ask(question)
         if terms.mode == "exact":
-            self.exact_round_seconds = max(self.exact_round_seconds, time.monotonic() - began)
+            self._exact_round_seconds = max(self._exact_round_seconds, time.monotonic() - began)
         else:
             self.round_seconds = time.monotonic() - began
-        if terms.mode != "relaxed" and (answers.pattern == NO_PATTERN).any():
-            raise MethodError(f"an agent answered a question in {terms.mode} mode with fractional switches")
+        if patterns is not None:
+            self.ledger.tag(answers, patterns)
         self.ledger.add(terms, answers)
         if (self._present != self.pool.present).any():
             self._present = self.pool.present.copy()
