@@ -14,6 +14,7 @@ from tertia_shared import subjects
 from tertia_shared.activation import Request, Result
 from tertia_shared.grid import TimeGrid
 from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.microgrid.messages import Estimate, Multipliers, Outlook
 from tertia_shared.questions import Proposal, Question, Window
 from tertia_shared.schema import Name, Schema, Time
 
@@ -225,6 +226,7 @@ class Route(Enum):
     FROM_TSO = "tertia.tso"
     TO_TSO = "tertia.coordinator"
     TO_ALL = "tertia"
+    TO_NEIGHBOUR = "tertia.peer.{sender}.{recipient}"
 
 
 @dataclass(frozen=True)
@@ -268,6 +270,9 @@ KINDS: dict[str, Kind] = {
         Kind("commit", Commit, _DOWN),
         Kind("committed", Committed, _UP),
         Kind("abort", Abort, _DOWN),
+        Kind("outlook", Outlook, _UP),
+        Kind("multipliers", Multipliers, (Route.TO_NEIGHBOUR,)),
+        Kind("estimate", Estimate, (Route.TO_NEIGHBOUR,)),
     )
 }
 

@@ -1,0 +1,1 @@
+"""The vocabulary of a microgrid under uncertain sun and wind: Camisa and Notarstefano."""
