@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -5,10 +7,12 @@ from tertia_agent import carry
 from tertia_agent.plan import Plan, change_faults, plan_faults, reserves_kw
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
+from tertia_coordinator import pool as pool_module
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.methods import METHODS
 from tertia_lab.central import solve_central
 from tertia_lab.local_pool import LocalPool
+from tertia_shared import questions
 from tertia_shared.errors import InputError
 from tests.support.sites import at, planned, prices, site_of, window
 
@@ -103,3 +107,18 @@ async def test_every_method_dispatches_chargers_and_keeps_contracted_reserves(fl
         assert reserves_kw(site, new)[0].min() > 2 - 1e-3
         delivered += (new.export_kw(site) - old.export_kw(site))[2]
     assert delivered == pytest.approx(34, abs=1.7 + 1e-3)
+
+
+async def test_the_manuals_example_of_a_method_works(fleet):
+    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+    scope = {"np": np, "Coupling": Coupling, **vars(pool_module), **vars(questions)}
+    exec(page.split("```python\n")[-1].split("```")[0], scope)
+    before, span = [Plan.baseline(site) for site in fleet], window(2, 3, free_from=1)
+    pool = LocalPool(fleet, before, span)
+    after = pool.plans(
+        await scope["in_turn"](pool, Coupling.band(np.ones(1), np.array([20.0]), 0, np.zeros(1)))
+    )
+    changes = [
+        new.export_kw(site) - old.export_kw(site) for site, old, new in zip(fleet, before, after, strict=True)
+    ]
+    assert sum(changes) == pytest.approx([0, 0, 20, 0, 0, 0], abs=1e-3)

@@ -71,6 +71,8 @@ def random_site(seed, slots=8):
         ],
         ageing={"replacement_cost_eur": 2000, "segments": 4, "calendar_life_years": 10},
     )
+    if seed % 5 == 0:
+        cell |= {"charge_efficiency": 1, "discharge_efficiency": 1}
     generator = {"type": "generator", "max_kw": 6, "cost_eur_per_kwh": rng.uniform(0.02, 0.2)}
     generator |= some(
         min_kw=1.5, min_up_minutes=150, min_down_minutes=120, ramp_kw_per_hour=rng.uniform(1, 3)

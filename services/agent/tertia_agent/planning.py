@@ -17,8 +17,9 @@ from tertia_shared.arrays import Bools, Floats
 from tertia_shared.errors import InputError
 from tertia_shared.highs import Options
 
+RELATIVE_GAP, GAP_EUR = 1e-4, 0.01
 # A search ends by its count of nodes, which does not depend on the machine. The time limit is a last resort.
-QUICK: Options = {**SITE_OPTIONS, "mip_rel_gap": 1e-4, "mip_max_nodes": 20}
+QUICK: Options = {**SITE_OPTIONS, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": GAP_EUR, "mip_max_nodes": 20}
 THOROUGH: Options = {**QUICK, "mip_max_nodes": 5_000}
 TIME_LIMIT_SECONDS = 120.0
 
@@ -100,7 +101,7 @@ def _solve(task: Task, options: Options) -> tuple[Plan, bool]:
         raise InputError(f"site {task.site.id!r} cannot keep its own limits: {_conflict(task)}") from None
     except SolverError as error:
         raise InputError(f"site {task.site.id!r} found no plan: {error}") from None
-    return fresh.model.plan(solution.values), solution.gap <= 1e-4 * abs(solution.cost) + 1e-5
+    return fresh.model.plan(solution.values), solution.gap <= max(RELATIVE_GAP * abs(solution.cost), GAP_EUR)
 
 
 def _distance(program: Program, amounts: Vector, target: Floats) -> Vector:

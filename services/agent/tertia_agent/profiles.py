@@ -46,7 +46,7 @@ class Profiled(Schema):
     def with_profiles(self, change: Change, place: str = "") -> Self:
         changed: dict[str, Any] = {}
         for field, value in vars(self).items():
-            if isinstance(value, Profiled):
+            if hasattr(value, "with_profiles"):  # quicker than pydantic's isinstance
                 changed[field] = value.with_profiles(change, f"{place}{field}.")
             elif field in self.profile_units and value is not None:
                 changed[field] = change(place + field, value, self.profile_units[field])

@@ -79,8 +79,8 @@ class Site(Connection):
     @property
     def has_baseline(self) -> bool:
         """Whether the devices' baselines are a checked plan. One that only repeats the file's day is not."""
-        given = all(device.baseline_kw and not device.recurrence for device in self.devices)
-        return given or self.planning is not None
+        checked = self.planning is not None or not any(device.recurrence for device in self.devices)
+        return checked and all(device.baseline_kw for device in self.devices)
 
     @property
     def carried(self) -> bool:
@@ -95,7 +95,9 @@ class Site(Connection):
 
     def with_profiles(self, change: Change, place: str = "") -> Self:
         devices = [device.with_profiles(change, f"devices[{device.name}].") for device in self.devices]
-        return super().with_profiles(change, place).model_copy(update={"devices": devices})
+        site = super().with_profiles(change, place)
+        unchanged = all(new is old for new, old in zip(devices, self.devices, strict=True))
+        return site if unchanged else site.model_copy(update={"devices": devices})
 
     def meter_faults(self, grid: TimeGrid, powers: dict[str, Floats]) -> Iterator[str]:
         """Name each limit at the meter that these schedules break, and the devices that do it."""
@@ -159,10 +161,9 @@ class Site(Connection):
         if self.start == _NO_START:
             vars(self)["start"] = self._default_start(profiles)
         vars(self)["slots"] = self._count_slots(profiles)
-        own = self.grid
-        grid = (info.context or {}).get("grid") or own
-        if profiles or grid != own:
-            vars(self).update(vars(self._on(grid, Recurrence(grid=own, timezone=self.timezone))))
+        if (asked := (info.context or {}).get("grid")) or profiles:
+            own = Recurrence(grid=self.grid, timezone=self.timezone)
+            vars(self).update(vars(self._on(asked or own.grid, own)))
         if self.planning or not self.devices[0].recurrence:
             for fault in self._baseline_faults():
                 raise ValueError(fault)

@@ -130,7 +130,9 @@ class Battery(EnergyStore):
         most_out = bottom.most_outward_kw(horizon, self.max_discharge_kw, expected, ahead)
         most_in = top.most_outward_kw(horizon, self.max_charge_kw, expected, -ahead)
         discharge, charge = program.vector(slots, upper=most_out), program.vector(slots, upper=most_in)
-        program.either(discharge, charge, ahead >= 0)
+        # Without losses only the difference of the two counts, so they need not exclude each other.
+        if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
+            program.either(discharge, charge, ahead >= 0)
         taken, added = hours / self.discharge_efficiency, hours * self.charge_efficiency
         if self.inverter_curve:
             out, into = self._conversions()

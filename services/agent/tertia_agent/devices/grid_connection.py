@@ -1,4 +1,4 @@
-"""A microgrid's connection to the utility, as one of its units: Camisa 2022, (7) and (8)."""
+"""A microgrid's connection to the utility, as one of its units: Camisa and Notarstefano, (7) and (8)."""
 
 from collections.abc import Iterator
 from typing import Literal

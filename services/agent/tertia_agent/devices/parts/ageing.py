@@ -1,7 +1,9 @@
 """What using a battery, and keeping it full, costs in life: Olivella-Rosell 2020, (11) and (12)."""
 
+from typing import Self
+
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.limits import Amount, Segments, Share, Size
@@ -29,6 +31,12 @@ class Ageing(Schema):
     """How much faster it passes when the battery is full."""
     shallow_kwh: SkipJsonSchema[list[float] | None] = None
     """Carried over: for each j, the energy in the j shallowest segments when the plan begins."""
+
+    @model_validator(mode="after")
+    def _state_fits(self) -> Self:
+        if self.shallow_kwh is not None and len(self.shallow_kwh) != self.segments - 1:
+            raise ValueError("shallow_kwh should have a value for every segment but the deepest")
+        return self
 
 
 class Wear:

@@ -70,6 +70,8 @@ class Edge:
         self, grid: TimeGrid, ends: Floats, outward: Floats, known: dict[int, float], losses: str
     ) -> Iterator[str]:
         margin, least = self.margin_kwh(ends), np.zeros(grid.slots)
+        if not self.taper_hours and margin.min() >= -TOLERANCE:
+            return
         for slot, kwh in known.items():
             least[slot:] = np.minimum(least[slot:], self.inward * (kwh - self.kwh))
         for slot in first_slot(margin < np.where(outward > TOLERANCE, 0.0, least) - TOLERANCE):

@@ -40,7 +40,7 @@ class ForecastDevice(Device):
         return self._range_kw(grid)[1]
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """power = (1 − β) · forecast: Camisa 2022, (5) and (6)."""
+        """power = (1 − β) · forecast: Camisa and Notarstefano, (5) and (6)."""
         ahead = planned[horizon.free :]
         least, most = (limit[horizon.free :] for limit in self._range_kw(horizon.grid))
         slots = np.flatnonzero(least < most)
