@@ -88,7 +88,9 @@ async def _serve(sites: dict[Path, Site], settings: AgentSettings) -> None:
     serving = asyncio.create_task(host.run())
     for number in (signal.SIGINT, signal.SIGTERM):
         with suppress(NotImplementedError):
-            asyncio.get_running_loop().add_signal_handler(number, serving.cancel)
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: serving.cancelling() or serving.cancel()
+            )
     with suppress(asyncio.CancelledError):
         await serving
 

@@ -46,9 +46,11 @@ class Host:
             await asyncio.gather(*tasks)
         finally:
             for task in tasks:
-                task.cancel()
+                if not task.cancelling():  # A second cancellation would cut its clean-up short.
+                    task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
             closing = (agent.close() for agent in self.agents.values())
-            await asyncio.gather(*tasks, *closing, return_exceptions=True)
+            await asyncio.gather(*closing, return_exceptions=True)
             self._solvers.close()
             self._writers.close()
 
