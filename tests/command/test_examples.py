@@ -5,7 +5,7 @@ from tertia_lab import examples
 from tertia_shared.errors import InputError
 
 
-@pytest.mark.parametrize("kind", examples.KINDS)
+@pytest.mark.parametrize("kind", ["paper", "cheap-loads", "mixed", "identical", "onoff"])
 def test_a_seed_fixes_the_pool_and_a_larger_pool_extends_it(kind):
     small, large, other = (examples.generate(kind, n, seed) for n, seed in [(3, 1), (8, 1), (3, 2)])
     assert large[:3] == small != other
