@@ -9,13 +9,14 @@ with a pull of weight ρ + P toward xᵢ. So a site is told nothing about the ot
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import norm
 
 from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.pool import MethodError, Pool
+from tertia_coordinator.pool import Dispatch, MethodError, Pool
 from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import Mode, Pull, Question
 
@@ -64,7 +65,7 @@ REMEMBERED = 6
 
 @dataclass(frozen=True)
 class Iterate:
-    mode: Mode
+    modes: frozenset[Mode]
     power_kw: Floats
     """Agents × slots."""
     pattern: Ints
@@ -80,8 +81,8 @@ class Iteration:
     def __init__(self, pool: Pool, coupling: Coupling, variant: Variant) -> None:
         self.pool, self.coupling, self._variant = pool, coupling, variant
         self.recent: deque[Iterate] = deque(maxlen=REMEMBERED)
-        self._opening = -coupling.slopes_eur_per_mwh.mean(axis=1) * coupling.eur_per_kw
-        self.price = self._opening
+        self.opening = -coupling.slopes_eur_per_mwh.mean(axis=1) * coupling.eur_per_kw
+        self.price = self.opening
         self.power_kw = np.zeros((len(pool.present), coupling.slots))
         self.pattern = np.zeros(len(pool.present), dtype=np.int64)
         self._residual = self._accumulated = np.zeros(coupling.slots)
@@ -91,16 +92,18 @@ class Iteration:
     def level(self) -> float:
         """The size of the price, which sets the scale of P and of the dual residual."""
         least = FIRST_STEP_EUR_PER_MWH * self.coupling.eur_per_kw.max()
-        return float(max(norm(self.price), norm(self.price - self._opening), least))
+        return float(max(norm(self.price), norm(self.price - self.opening), least))
 
-    def resume(self, iterate: Iterate) -> None:
-        self.power_kw = iterate.power_kw * self.pool.present[:, None]
-        self.pattern, self.price = iterate.pattern, iterate.price
-        self._accumulated = np.zeros(self.coupling.slots)
+    def restart(self, dispatch: Dispatch, price: Floats) -> None:
+        self.power_kw, self.pattern, self.price = dispatch.power_kw, dispatch.hold, price
+        self._residual = self._accumulated = np.zeros(self.coupling.slots)
+        self._rho = self._first_rho
+        self._tune(self._residual, self._residual, np.ones_like(self.power_kw), soft=True)
 
-    async def step(self, mode: Mode) -> Iterate:
+    async def step(self, modes: Sequence[Mode]) -> Iterate:
+        """Each agent answers in its own mode."""
         before, asked_at = self.power_kw, self.price
-        answers = await self.pool.ask(self._questions(mode))
+        answers = await self.pool.ask(self._questions(modes))
         if not self.pool.present.any():
             raise MethodError("no agent is left")
         self.power_kw, self.pattern = answers.power_kw, answers.pattern
@@ -116,21 +119,21 @@ class Iteration:
         is_met = primal <= PRIMAL_TOLERANCE or np.abs(residual).max() <= RESOLUTION_KW
         converged = bool(is_met and dual <= DUAL_TOLERANCE)
         self._update(residual, at_knot, moves, soft=primal <= SOFT_BELOW)
-        self.recent.append(Iterate(mode, self.power_kw, self.pattern, asked_at, primal, dual, converged))
+        self.recent.append(
+            Iterate(frozenset(modes), self.power_kw, self.pattern, asked_at, primal, dual, converged)
+        )
         return self.recent[-1]
 
-    def _questions(self, mode: Mode) -> Question | dict[int, Question]:
-        if not self._rho:  # x⁽⁰⁾ is each site's own best
-            return Question(mode=mode, price_eur_per_mwh=(self.price / self.coupling.eur_per_kw).tolist())
-        price = (self.price - self._rho * self._residual_at(self.price)[0]) / self.coupling.eur_per_kw
+    def _questions(self, modes: Sequence[Mode]) -> dict[int, Question]:
+        weight = self._rho + self._proximal  # zero at first, where x⁽⁰⁾ is each site's own best
+        price = self.price - self._rho * self._residual_at(self.price)[0] if weight else self.price
+        prices, targets = (price / self.coupling.eur_per_kw).tolist(), self.power_kw.tolist()
         return {
             row: Question(
-                mode=mode,
-                price_eur_per_mwh=price.tolist(),
-                hold=int(self.pattern[row]) if mode == "held" else 0,
-                pull=Pull(
-                    target_kw=self.power_kw[row].tolist(), weight_eur_per_kw2=self._rho + self._proximal
-                ),
+                mode=modes[row],
+                price_eur_per_mwh=prices,
+                hold=int(self.pattern[row]) if modes[row] == "held" else 0,
+                pull=Pull(target_kw=targets[row], weight_eur_per_kw2=weight) if weight else None,
             )
             for row in np.flatnonzero(self.pool.present).tolist()
         }

@@ -8,7 +8,7 @@ import asyncio
 import highspy
 import numpy as np
 
-from tertia_coordinator.methods.admm.iteration import Iterate, Iteration
+from tertia_coordinator.methods.admm.iteration import Iteration
 from tertia_coordinator.pool import Dispatch
 from tertia_shared.arrays import Floats
 from tertia_shared.highs import add_rows, new_highs
@@ -17,25 +17,25 @@ from tertia_shared.questions import Corridor, Mode, Question
 MISS_WEIGHT = 1e4
 """In a mix, a kW outside the band counts as much as this many kW of change."""
 HELD_ROUNDS = 4
-PENALTIES = (0.3, 1.0, 4.0, None, None)
+PENALTIES = (1.3, 2.0, 6.0, None, None)
 """What a miss costs in each pass of turns, as a multiple of the price. None comes before any cost."""
 TURNS = 60
 FAR_KW = 1e8
 
 
 class Landing:
-    def __init__(self, iteration: Iteration, last: Iterate, price: Floats) -> None:
+    def __init__(self, iteration: Iteration, price: Floats) -> None:
         self._pool, self._coupling = iteration.pool, iteration.coupling
-        self._power_kw, self._pattern = last.power_kw.copy(), last.pattern.copy()
+        self._power_kw, self._pattern = iteration.power_kw.copy(), iteration.pattern.copy()
         self._known = [(iterate.power_kw, iterate.pattern) for iterate in iteration.recent]
+        # A site that closes the gap earns only what the coupling pays, so it goes no further than it must.
+        self._paid = iteration.opening / self._coupling.eur_per_kw
+        self._level = float(max(np.abs(price / self._coupling.eur_per_kw - self._paid).max(), 1.0))
 
-        self._price = price / self._coupling.eur_per_kw
-        self._level = float(max(np.abs(self._price).max(), 1.0))
-
-    async def land(self) -> Dispatch:
+    async def land(self, with_turns: bool = True) -> Dispatch:
         await self._settle_with_switches_held()
         order = np.random.default_rng(0).permutation(len(self._pattern))
-        for number, penalty in enumerate(PENALTIES):
+        for number, penalty in enumerate(PENALTIES if with_turns else ()):
             if self._is_over():
                 break
             for row in np.roll(order, -number * TURNS)[:TURNS].tolist():
@@ -88,7 +88,7 @@ class Landing:
         return Question(
             mode=mode,
             hold=int(self._pattern[row]) if mode == "held" else 0,
-            price_eur_per_mwh=self._price.tolist(),
+            price_eur_per_mwh=self._paid.tolist(),
             corridor=Corridor(
                 lower_kw=lower.tolist(), upper_kw=upper.tolist(), penalty_eur_per_mwh=penalty_eur_per_mwh
             ),

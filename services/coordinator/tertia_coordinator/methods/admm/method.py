@@ -1,8 +1,8 @@
-"""Algorithm 2's loop, run on the relaxations, on the MILPs, and with their switches held."""
+"""Algorithm 2's loop, run on the relaxations, then on the MILPs, then with their switches held."""
 
-import logging
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +10,17 @@ import numpy as np
 from tertia_coordinator.coupling import SLACK_KW, Coupling
 from tertia_coordinator.methods.admm.iteration import VARIANTS, Iterate, Iteration
 from tertia_coordinator.methods.admm.landing import Landing
-from tertia_coordinator.pool import Dispatch, MethodError, Pool
+from tertia_coordinator.pool import NO_PATTERN, Dispatch, MethodError, Pool
 from tertia_shared.questions import Mode, Question
 
-log = logging.getLogger(__name__)
-
-MOST_ITERATIONS: dict[Mode, int] = {"relaxed": 200, "exact": 3, "held": 60}
+MOST_ITERATIONS: dict[Mode, int] = {"relaxed": 200, "held": 40}
 """k_max."""
-KEPT_TIME: dict[Mode, float] = {"relaxed": 0.5, "exact": 0.3, "held": 0.15}
+KEPT_TIME: dict[Mode, float] = {"relaxed": 0.6, "exact": 0.35, "held": 0.15}
 """CT_max: the share of the time that each stage leaves to those after it."""
+BATCH, BATCHES = 0.4, 7
+"""The share of the sites with fractions that solve their MILPs next, and how often before all do."""
+BETWEEN_BATCHES, SETTLED = 8, 0.01
+"""The others get so many iterations to bring the residual back to this share of the request."""
 STALL_ITERATIONS, STALL_GAIN = 8, 0.9
 REACH_MARGIN = 0.005
 """A request that is out of reach is cut to this much below the bound, where a finite price clears it."""
@@ -34,16 +36,22 @@ async def admm(
     run = _Run(Iteration(pool, coupling, VARIANTS[variant]), observe)
     await run.check_reach("relaxed")
     await run.iterate("relaxed")
-    last = min(await run.iterate("exact"), key=lambda iterate: (not iterate.converged, iterate.primal))
-    price = last.price
+    price = run.iteration.price
+    last = await run.set_switches()
     if not last.converged:
-        run.iteration.resume(last)
-        last = (await run.iterate("held") or [last])[-1]
-    if last.converged:
-        price = last.price  # otherwise it rose against switches that could not follow, and says nothing
-    else:
-        log.warning("admm stopped short of convergence, so its plan may cost more than it need")
-    dispatch = await Landing(run.iteration, last, price).land()
+        last = await run.iterate("held") or last
+    dispatch = await Landing(run.iteration, price).land()
+    if not last.converged:
+        # The price rose against switches that could not follow. With the new ones, it can be found again.
+        run.iteration.restart(dispatch, price)
+        if await run.iterate("held"):
+            polished = await Landing(run.iteration, price).land(with_turns=False)
+            if run.iteration.recent[-1].converged and run.iteration.coupling.allows(
+                polished.power_kw.sum(axis=0)
+            ):
+                dispatch = polished
+            elif dispatch.power_kw[~pool.present].any():
+                dispatch = await Landing(run.iteration, price).land()
     total = dispatch.power_kw.sum(axis=0)
     if coupling.allows(total):
         return dispatch
@@ -68,25 +76,47 @@ class _Run:
     def is_late(self, mode: Mode) -> bool:
         return self._pool.seconds_left() - self._round_seconds < KEPT_TIME[mode] * self._seconds
 
-    async def iterate(self, mode: Mode) -> list[Iterate]:
-        """Step until both residuals are small. Whatever the time, the sites solve their MILPs once."""
-        iterates: list[Iterate] = []
-        best, idle = np.inf, 0
-        while len(iterates) < MOST_ITERATIONS[mode]:
-            if self.is_late(mode) and (iterates or mode != "exact"):
+    async def _step(self, modes: Sequence[Mode]) -> Iterate:
+        if not self._pool.present.any():
+            raise MethodError("no agent is left")
+        began = time.monotonic()
+        iterate = await self.iteration.step(modes)
+        self._round_seconds = 0.0 if "exact" in modes else time.monotonic() - began
+        self._observe(iterate)
+        return iterate
+
+    async def iterate(self, mode: Mode) -> Iterate | None:
+        """Step until both residuals are small. Returns the last iterate, if there was time for any."""
+        latest, best, idle = None, np.inf, 0
+        for _ in range(MOST_ITERATIONS[mode]):
+            if self.is_late(mode) or (latest and latest.converged):
                 break
-            began = time.monotonic()
-            iterates.append(latest := await self.iteration.step(mode))
-            self._round_seconds = time.monotonic() - began
-            self._observe(latest)
-            if latest.converged:
-                break
+            latest = await self._step([mode] * len(self._pool.present))
             best, idle = (latest.primal, 0) if latest.primal < STALL_GAIN * best else (best, idle + 1)
             if idle >= STALL_ITERATIONS:
                 best, idle = latest.primal, 0
                 if not await self.check_reach(mode) and mode == "held":
                     break
-        return iterates
+        return latest
+
+    async def set_switches(self) -> Iterate:
+        """Sites solve their MILPs batch by batch and hold the result, while the rest make up for it.
+
+        If all did so at once, sites that are alike would all round the same way, again and again.
+        """
+        order = np.random.default_rng(0).permutation(len(self._pool.present))
+        modes: list[Mode] = ["relaxed"] * len(order)
+        for _ in range(BATCHES):
+            fractional = order[self.iteration.pattern[order] == NO_PATTERN].tolist()
+            if not fractional or self.is_late("exact"):
+                break
+            batch = set(fractional[: math.ceil(BATCH * len(fractional))])
+            latest = await self._step(["exact" if row in batch else mode for row, mode in enumerate(modes)])
+            modes = ["held" if row in batch else mode for row, mode in enumerate(modes)]
+            for _ in range(BETWEEN_BATCHES):
+                if latest.primal > SETTLED and not self.is_late("exact"):
+                    latest = await self._step(modes)
+        return await self._step(["exact" if mode == "relaxed" else mode for mode in modes])
 
     async def check_reach(self, mode: Mode) -> bool:
         """Whether the pool can go far enough in the direction that is missing. If not, no price will help.
