@@ -11,6 +11,7 @@ from tertia.engines import Engine
 from tertia.engines.distributed import DistributedEngine
 from tertia.launcher import System, deadline_variables
 from tertia.orders import RefusedOrderError, replies_to
+from tertia.request_prices import RequestWithPriceFile
 from tertia.requests import RequestLike, Submission, read_requests
 from tertia.results import MESSAGES, ResultFolder
 from tertia_coordinator.settings import CoordinatorSettings
@@ -77,7 +78,10 @@ def dispatch(
 def _serve(
     engine: Engine, submission: Submission, folder: ResultFolder | None, show: Callable[[str], None]
 ) -> Outcome:
-    result = engine.serve(submission.request, submission.order)
+    request = submission.request
+    if isinstance(request, RequestWithPriceFile):
+        request = request.priced(next(iter(engine.plans().values())).grid)
+    result = engine.serve(request, submission.order)
     show(f"{result.id} is {result.status} after {result.seconds:.1f} s")
     plans = engine.plans()
     if folder:

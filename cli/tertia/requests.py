@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
 from tertia.orders import RefusedOrderError, order_in
+from tertia.request_prices import validate_request
 from tertia_shared import documents
 from tertia_shared.activation import MethodName, Request
 from tertia_shared.errors import InputError
@@ -59,9 +60,10 @@ def _read(item: RequestLike, position: int) -> Submission:
     if isinstance(item, Request):
         request = item
     elif not isinstance(item, str | PathLike):
-        request = documents.validate(Request, dict(item) if isinstance(item, Mapping) else item, source)
+        request = validate_request(dict(item) if isinstance(item, Mapping) else item, source, Path())
     elif (order := order_in(Path(item))) is None:
-        source, request = str(item), documents.load(Request, Path(item))
+        source = str(item)
+        request = validate_request(documents.read(Path(item)), source, Path(item).parent)
     else:
         try:
             return Submission(str(item), read_order(order).request(), order)

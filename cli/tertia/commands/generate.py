@@ -7,9 +7,14 @@ import typer
 from tertia import terminal
 from tertia.pool import MAX_SITES, is_site_file
 from tertia_lab import examples
+from tertia_lab.examples.home_files import case_from_files
 from tertia_shared.errors import InputError
 
 _KINDS = "\n".join(f"- `{name}`: {kind.summary}" for name, kind in examples.KINDS.items())
+
+
+def _homes(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Homes from your own files")
 
 
 def generate(
@@ -20,10 +25,29 @@ def generate(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same pool.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the sites in POOL.")] = False,
+    load: Annotated[
+        list[str] | None, _homes("FILE", "Loads: a home for each column and whole day. Repeats.")
+    ] = None,
+    pv: Annotated[list[str] | None, _homes("FILE", "Solar production, in kW or per unit. Repeats.")] = None,
+    prices: Annotated[
+        str | None,
+        _homes("FILE", "Day-ahead prices. Options follow any FILE: `es.csv,column=spot,unit=ct/kWh`."),
+    ] = None,
+    day: Annotated[
+        str | None, _homes("DATE", "The default is 2018-06-28, or else the first day with prices.")
+    ] = None,
+    timezone: Annotated[
+        str | None, _homes("Z", "The homes' time zone. The default is Europe/Madrid.")
+    ] = None,
     as_json: terminal.JsonOption = False,
 ) -> None:
     prosumers = examples.find_kind(kind).prosumers if prosumers is None else prosumers
-    write_pool(kind, prosumers, seed, out, overwrite)
+    case = None
+    if load or pv or prices or day or timezone:
+        if kind != "homes":
+            raise InputError(f"--load, --pv, --prices, --day and --timezone are for homes, not for {kind}")
+        case = case_from_files(max(prosumers, 1), load or (), pv or (), prices, day, timezone)
+    write_pool(kind, prosumers, seed, out, overwrite, case)
     if as_json:
         terminal.print_json({"kind": kind, "prosumers": prosumers, "seed": seed, "pool": str(out)})
     else:
@@ -33,7 +57,14 @@ def generate(
 generate.__doc__ = f"Write an example pool: a folder with one JSON file per site.\n\n{_KINDS}"
 
 
-def write_pool(kind: str, prosumers: int, seed: int, out: Path, overwrite: bool = False) -> None:
+def write_pool(
+    kind: str,
+    prosumers: int,
+    seed: int,
+    out: Path,
+    overwrite: bool = False,
+    draw: examples.Draw | None = None,
+) -> None:
     """Writing the same pool again changes nothing. Other sites are replaced only on request."""
     if not 1 <= prosumers <= MAX_SITES:
         raise InputError(f"--prosumers: should be from 1 to {MAX_SITES:,}, not {prosumers}")
@@ -41,7 +72,7 @@ def write_pool(kind: str, prosumers: int, seed: int, out: Path, overwrite: bool 
         raise InputError(f"--seed: should be 0 or more, not {seed}")
     texts = {}
     with terminal.progress() as show:
-        for document in examples.pool_documents(kind, prosumers, seed):
+        for document in examples.pool_documents(kind, prosumers, seed, draw):
             texts[out / f"{document['id']}.json"] = (_layout(document) + "\n").encode()
             if len(texts) % 1000 == 0:
                 show(f"Drawing sites: {len(texts):,} of {prosumers:,}")

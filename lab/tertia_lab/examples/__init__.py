@@ -8,17 +8,18 @@ import numpy as np
 
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
-from tertia_lab.examples import awkward, microgrids, paper
+from tertia_lab.examples import awkward, homes, microgrids, paper
 from tertia_shared.errors import InputError
 from tertia_shared.hints import did_you_mean
 
 Document: TypeAlias = dict[str, Any]
+Draw: TypeAlias = Callable[[np.random.Generator], Document] | homes.Case
 
 
 @dataclass(frozen=True)
 class Kind:
     summary: str
-    draw: Callable[[np.random.Generator], Document]
+    draw: Draw
     """A site file's content, without its id."""
     prosumers: int = 50
     """The pool's size where the user names none."""
@@ -31,6 +32,7 @@ KINDS = {
     "mixed": Kind("Devices missing or doubled, batch processes, limited hours.", awkward.mixed, 30),
     "identical": Kind("Copies of one site, which all switch at one price.", paper.site, 40, identical=True),
     "onoff": Kind("Generators that run at full power or not at all.", awkward.onoff, 40),
+    "homes": Kind("A load, solar panels and an ageing battery: Olivella-Rosell 2020.", homes.Case(), 100),
     "microgrids": Kind("Megawatt microgrids with reserves, as in La Bella 2020.", microgrids.site, 4),
 }
 
@@ -41,15 +43,17 @@ def find_kind(name: str) -> Kind:
     return KINDS[name]
 
 
-def site_document(kind: str, seed: int, site_id: str, index: int = 0) -> Document:
+def site_document(kind: str, seed: int, site_id: str, index: int = 0, draw: Draw | None = None) -> Document:
     """The file content of one site. Each index has its own random stream, so a pool can grow at its end."""
     found = find_kind(kind)
-    return {"id": site_id, **found.draw(np.random.default_rng([seed, 0 if found.identical else index]))}
+    draw, rng = draw or found.draw, np.random.default_rng([seed, 0 if found.identical else index])
+    return {"id": site_id, **(draw.site(rng, index) if isinstance(draw, homes.Case) else draw(rng))}
 
 
-def pool_documents(kind: str, prosumers: int, seed: int) -> Iterator[Document]:
+def pool_documents(kind: str, prosumers: int, seed: int, draw: Draw | None = None) -> Iterator[Document]:
+    """`draw` takes the place of the kind's own."""
     digits = max(4, len(str(prosumers)))
-    return (site_document(kind, seed, f"p{index + 1:0{digits}}", index) for index in range(prosumers))
+    return (site_document(kind, seed, f"p{index + 1:0{digits}}", index, draw) for index in range(prosumers))
 
 
 def generate_site(kind: str, seed: int, site_id: str) -> Site:

@@ -7,6 +7,7 @@ from tertia_shared.series.options import Options
 from tertia_shared.series.reader import read_columns, read_series
 from tertia_shared.series.series import Series
 from tertia_shared.series.source import SeriesFile
+from tertia_shared.series.timing import UndatedError
 from tertia_shared.series.zones import find_zone
 
-__all__ = ["Options", "Series", "SeriesFile", "find_zone", "read_columns", "read_series"]
+__all__ = ["Options", "Series", "SeriesFile", "UndatedError", "find_zone", "read_columns", "read_series"]

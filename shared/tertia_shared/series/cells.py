@@ -18,6 +18,7 @@ SAMPLED_LINES = 300
 MAX_LINES_IN_CELL = 5
 
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
+_DATUM = re.compile(r" *[-+]?\d[\d .,:/TZ+-]*")
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f]")
 
 
@@ -81,14 +82,16 @@ def split_text(text: str) -> Sheet:
 
 
 def _separator(lines: list[str]) -> str:
-    """A comma comes last, since it may be a decimal mark."""
-    bare = [re.sub(r'"[^"]*"', "", line).strip(" \n") for line in lines]
-    counts = {mark: sum(mark in line.rstrip("\t") for line in bare) for mark in "\t;|,"}
-    is_number = [bool(re.fullmatch(r"-?\d+(,\d+)?", line)) for line in bare]
-    if len(bare) > 1 and "," not in bare[0] and all(is_number[1:]):
+    """The mark that sets the most times and numbers free. A comma comes last, as it may be a decimal mark."""
+    bare = [re.sub(r'"[^"]*"', "0", line[:2000]).strip(" \n") for line in lines]
+    if len(bare) > 1 and "," not in bare[0] and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in bare[1:]):
         return ""  # one column, with decimal commas
-    most = max(counts.values())
-    return next((mark for mark, count in counts.items() if count > most / 2 and count > len(bare) / 5), "")
+
+    def freed(mark: str) -> int:
+        return sum(bool(_DATUM.fullmatch(cell)) for line in bare[-30:] for cell in line.split(mark))
+
+    common = [mark for mark in "\t;|," if sum(mark in line.rstrip("\t") for line in bare) > len(bare) / 5]
+    return max(common, key=freed, default="")
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:

@@ -57,11 +57,12 @@ def ends_as_instants(times: Times) -> Times:
         for wall, (first, second) in passes.items()
     ):
         return times
-    clocks, seen = [], Counter[int]()
-    for wall, clock in zip(times.walls, times.clocks, strict=True):
+    clocks, seen = list(times.clocks), Counter[int]()
+    for index in _oldest_first(times):
+        wall, clock = times.walls[index], clocks[index]
         first, second = before[wall]
         offset = None if first < second else second if seen[wall] else first
-        clocks.append(clock if clock.offset is not None else clock._replace(offset=offset))
+        clocks[index] = clock if clock.offset is not None else clock._replace(offset=offset)
         seen[wall] += 1
     return replace(times, clocks=clocks)
 
@@ -69,7 +70,7 @@ def ends_as_instants(times: Times) -> Times:
 def utc_offsets(times: Times, rows: Sequence[Row], values: Floats, notes: list[str]) -> list[int | None]:
     """Each row's offset from UTC; None for a filler row in an hour that the clock skips."""
     offsets = [clock.offset for clock in times.clocks]
-    local = [index for index, offset in enumerate(offsets) if offset is None]
+    local = [index for index in _oldest_first(times) if offsets[index] is None]
     if not local:
         return offsets
 
@@ -78,9 +79,7 @@ def utc_offsets(times: Times, rows: Sequence[Row], values: Floats, notes: list[s
         return f"line {rows[index].line}: {show(written)}" if written else "`start`"
 
     if (zone := times.zone) is None:
-        raise InputError(f"{place(local[0])} has no time zone; set `timezone`, like Europe/Berlin or UTC")
-    if 2 * sum(later < earlier for earlier, later in pairwise(times.walls)) > len(rows):
-        local.reverse()  # the newest row comes first
+        raise InputError(f"{place(min(local))} has no time zone; set `timezone`, like Europe/Berlin or UTC")
     repeats: Counter[int] = Counter()
     first_seen: dict[int, int] = {}
     for index in local:
@@ -103,6 +102,12 @@ def utc_offsets(times: Times, rows: Sequence[Row], values: Floats, notes: list[s
             f"{place(once[0])} comes twice in {zone}, but once in the file, and was read as the first"
         )
     return offsets
+
+
+def _oldest_first(times: Times) -> range:
+    rows = range(len(times.walls))
+    falls = sum(later < earlier for earlier, later in pairwise(times.walls))
+    return rows[::-1] if 2 * falls > len(rows) else rows
 
 
 def _spell_offset(seconds: int) -> str:

@@ -136,8 +136,9 @@ def _first_undated_row(rows: list[Row], values: list[int]) -> int:
         if _has_number(row, values) and all(kind_of(row.at(column)) != "text" for column in values)
     )
     # Columns named 0, 1, 2... beside an index that has no name.
-    cells = rows[first].cells
-    return first + (len(cells) > 1 and not cells[0] and all(cell.isdigit() for cell in cells[1:] if cell))
+    return first + (
+        not rows[first].at(0) and any(row.at(0) in ("0", "1", "0.0") for row in rows[first + 1 :][:1])
+    )
 
 
 def _header(above: list[Row], times: list[int], values: list[int]) -> tuple[list[str], list[Row]]:
@@ -199,6 +200,7 @@ def _refuse_split_numbers(header: list[str], body: list[Row]) -> None:
     for row in body:
         if row.at(width).isdigit() and re.fullmatch(r"-?\d+", row.at(width - 1)):
             raise InputError(
-                f"line {row.line}: has more cells than the header, as if {row.at(width - 1)},{row.at(width)} were"
-                " one number; save the file with semicolons between cells, or with decimal points"
+                f"line {row.line}: has more cells than the header, as if "
+                f"{row.at(width - 1)},{row.at(width)} were one number;"
+                " save the file with semicolons between cells, or with decimal points"
             )

@@ -1,4 +1,4 @@
-"""Numbers as people write them. A column has one decimal mark, which its cells or its neighbours give away."""
+"""Numbers as people write them. A column has one decimal mark, which it or its neighbours give away."""
 
 import math
 import re

@@ -55,7 +55,7 @@ def _naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
 def _parse(data: bytes, options: Options, every_column: bool) -> list[Series]:
@@ -119,7 +119,8 @@ def _finish(series: Series, path: Path, options: Options) -> Series:
         series = _differences(series)
     elif options.cumulative is None and _looks_cumulative(series):
         raise InputError(
-            f"{series.name!r} only rises, like a meter's running total; set `cumulative` to say whether it is one"
+            f"{series.name!r} only rises, like a meter's running total;"
+            " set `cumulative` to say whether it is one"
         )
     series = replace(series, source=str(path), values=series.values * options.scale + 0.0)
     for array in (series.starts, series.ends, series.values, series.offsets):

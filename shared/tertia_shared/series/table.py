@@ -105,7 +105,8 @@ class Table:
     def _contradiction(self, earlier: int, later: int, time: int, column: int) -> str:
         layout = self._layout
         one, other = layout.rows[earlier], layout.rows[later]
-        cause = f"lines {one.line} and {other.line} give {one.at(column)} and {other.at(column)} for {spell(time)}"
+        values = f"{one.at(column)} and {other.at(column)}"
+        cause = f"lines {one.line} and {other.line} give {values} for {spell(time)}"
         for label in range(len(layout.names)):
             choices = list(dict.fromkeys(row.at(label) for row in layout.rows))
             is_label = layout.kinds[label] == "text" or all(choice.isdigit() for choice in choices)

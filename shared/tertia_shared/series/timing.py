@@ -23,6 +23,10 @@ _PERIOD = _HOUR | frozenset(words("period interval periode periodo time quarter"
 _ZONE_LABEL = re.compile(r"time ?zone|zeitzone|fuseau|times? (are )?in|zeiten in", re.IGNORECASE)
 
 
+class UndatedError(InputError):
+    """The file has no dates, and the options give none."""
+
+
 @dataclass(frozen=True)
 class Times:
     """Every row's time as written. Wall-clock times count seconds from 1970."""
@@ -215,8 +219,8 @@ def _counted_periods(layout: Layout, times: Times, column: int) -> Times:
     per_day = min((24, 48, 96, 288), key=lambda whole: abs(whole - usual))
     if abs(per_day - usual) > per_day / 24 and not (usual < 24 and has_word(layout.names[column], _HOUR)):
         raise InputError(
-            f"column {show(layout.names[column])} counts to {usual} in a day, which gives no length of a period;"
-            " write times of day instead"
+            f"column {show(layout.names[column])} counts to {usual} in a day, which gives no length"
+            " of a period; write times of day instead"
         )
     step, walls, clocks = DAY // per_day, [], []
     for day, count in zip(times.walls, counts, strict=True):
@@ -233,7 +237,7 @@ def _counted_periods(layout: Layout, times: Times, column: int) -> Times:
 def _undated(layout: Layout, options: Options) -> Times:
     clocks = sorted(layout.columns("clock"), key=lambda column: _is_end(layout.names[column]))
     if not options.start or not (clocks or options.step_minutes):
-        raise InputError(_what_is_missing(layout, bool(clocks)))
+        raise UndatedError(_what_is_missing(layout, bool(clocks)))
     start, size = options.start, len(layout.rows)
     zone = start.tzinfo or (find_zone(options.timezone) if options.timezone else None)
     if clocks:
