@@ -84,7 +84,8 @@ def _repeated(first: Submission, again: Submission) -> Submission:
         raise InputError(f"{again.source}: id: {cause}")
     log.warning("%s repeats the request %r, which is served once", again.source, again.request.id)
     if first.order and again.order:
-        latest = max(again.order, first.order, key=lambda order: int(read_order(order).order_revision or 0))
+        sent = again.order, first.resent or first.order
+        latest = max(sent, key=lambda order: int(read_order(order).order_revision or 0))
         return replace(first, resent=latest)
     return first
 

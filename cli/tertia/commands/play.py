@@ -60,7 +60,8 @@ def play(
     if bids and max_kw:
         raise InputError("--max-kw does not go with --bids, which are called at their full size")
     requests = scripted_day(script) if script else None
-    results, orders = [], {}
+    results = []
+    orders: dict[str | None, bytes] = {}
     with rest_client(url, "TSO simulator") as tso:
         if bids:
             requests, orders = _orders_against(bids, _clock(tso), seed or 0, count or DEFAULT_COUNT)

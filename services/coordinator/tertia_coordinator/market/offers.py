@@ -61,6 +61,8 @@ async def make_offer(survey: Survey, query: OfferQuery, grid: TimeGrid, now: dat
         bids = await _bids(survey, query, grid, window, curve)
         if not _quarters(window):
             notes.append("The window holds no whole quarter hour, so there is no bid.")
+        elif not bids and max(_whole_mw(curve.reach_kw(each)) for each in SIGNS) >= query.min_bid_mw:
+            notes.append("Called for any one quarter hour, the pool is below the minimum bid size.")
     return Offer(
         start=window.start,
         end=window.end,
