@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from datetime import datetime, timedelta
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
@@ -196,6 +197,20 @@ def test_the_sites_are_asked_for_an_offer_only_on_a_click(system, page):
     system.tso_api.put("/v1/clock", json={"now": "2021-03-02T20:00:00+01:00"}).raise_for_status()
     expect(page.locator("#offers-stale")).to_be_visible()
     assert len(asked) == 1
+
+
+def test_rounds_under_rebound_are_cut_to_the_window(system, page):
+    window = {"start": "2021-03-02T22:00:00+01:00", "end": "2021-03-02T22:30:00+01:00"}
+    result = result_of(system.tso_api, id="rebound", power_kw=10, allow_rebound=True, **window)
+    first_round = system.coordinator_api.get("/v1/activations/rebound").json()["history"][0]
+    ahead = datetime.fromisoformat(window["start"]) - datetime.fromisoformat(result["rebound"]["start"])
+    slot = ahead // timedelta(minutes=15)
+    assert slot > 0
+    page.goto(system.coordinator_url)
+    expect(page.locator("#negotiation-id")).to_have_text("rebound")
+    page.locator("#round").press("Home")
+    page.wait_for_function("() => document.getElementById('profile-chart').data?.length === 2")
+    assert plotted(page, "profile-chart")[-1]["y"][:-1] == first_round["power_kw"][slot : slot + 2]
 
 
 def test_an_outage_is_shown_and_heals(system, page):

@@ -75,6 +75,7 @@ def test_the_coordinators_views_agree_with_the_result(system):
     assert api.get("/v1/activations/up%2F1?after_round=2").json()["history"] == activation["history"][2:]
     assert faulty_fields(api.get("/v1/activations/up"), 404) == ["id"]
 
+    assert faulty_fields(api.get("/v1/pool?zone=nowhere"), 404) == ["zone"]
     pool = api.get("/v1/pool").json()
     change = np.subtract(pool["plan_kw"], pool["baseline_kw"])
     assert change[:82] == pytest.approx([0] * 80 + result["delivered_kw"], abs=1e-4)

@@ -1,1 +1,1 @@
-"""What the two REST APIs share. Agents never import this package, so FastAPI stays out of their process."""
+"""What the REST APIs share. It brings in FastAPI, so an agent imports it only if its site API is on."""

@@ -43,10 +43,14 @@ def add_routes(app: Api, coordinator: Coordinator) -> None:
         chosen = [agent for agent in known if not state or agent.state in state]
         return Agents(count=len(known), present=coordinator.present, agents=chosen[offset : offset + limit])
 
-    @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined yet."}))
-    async def get_pool() -> PoolView:
+    @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined, or none there."}))
+    async def get_pool(
+        zone: Annotated[str | None, Query(max_length=80, description="Only the sites in this zone.")] = None,
+    ) -> PoolView:
         """The pool's baseline and current plan."""
-        if (pool := coordinator.pool()) is None:
+        if zone is not None and all(agent.zone != zone for agent in coordinator.agents()):
+            raise ProblemError.at(404, "zone", "no agent is in this zone")
+        if (pool := coordinator.pool(zone)) is None:
             raise ProblemError(404, "No agent has joined yet.")
         return pool
 
