@@ -165,7 +165,7 @@ def test_a_users_own_pool_runs_from_the_printed_file(tmp_path):
     (pool / "p0001.json").rename(pool / "Hof $1.json")
     file.write_text(run(sys.executable, "-m", "tertia", "compose", pool))
     with Project(file) as project:
-        project.compose("up", "--detach", "--build")
+        project.compose("up", "--detach")
         project.wait_until_healthy(3)
         serve(project, "own", 8, 20)
         project.compose("down")
