@@ -87,6 +87,7 @@ def draw_convergence(path: Path, study: HomesStudy, traces: dict[str, list[Itera
             price.plot([each.price[slot] / coupling.eur_per_kw[slot] for each in iterates], **style)
         for share in (SOFT_BELOW, PRIMAL_TOLERANCE):
             residual.axhline(100 * share, **charts.BASELINE)
+        residual.yaxis.set_major_formatter("{x:g}")
         residual.set(title="Primal residual", xlabel="iteration", ylabel="% of the request")
         price.set(title="Price at 20:00", xlabel="iteration", ylabel="€/MWh")
         figure.legend(loc="outside lower center", ncols=len(traces))

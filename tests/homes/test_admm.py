@@ -154,7 +154,7 @@ async def test_homes_offer_and_deliver_as_the_central_solve_does():
 
 @reference
 def test_it_serves_a_reference_case_over_the_bus(tmp_path):
-    case = SHARED / "cases/paper-5"
+    case = SHARED / "cases/paper-50"
     request = case / "requests/up-1500.json"
     (outcome,) = tertia.dispatch(case / "pool", request, out=tmp_path, method="admm")
     (report,) = check_dispatch(case / "pool", tmp_path, [request])

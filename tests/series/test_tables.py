@@ -68,6 +68,11 @@ ORDINARY = {
         header="Report\nFrom,2024-01-31\n\ntime,value", footer="Total,1240.75\nThe end"
     ),
     "dated remark with a number": table(header="2024-02-01,4\ntime,value"),
+    "footers": table(footer=",1240.75\nSource: a meter, in the cellar\nRows,4\n4 rows"),
+    "account details": table(
+        "Usage,{t:%Y-%m-%d},{t:%H:%M},{e:%H:%M},{v},kWh",
+        "Name,A\nAccount,1234\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS",
+    ),
     "comments": table(header="# exported 2024-02-01\n# time,value"),
     "two headers": table(header="When,What\ntime,value"),
     "repeated header and rows": table() + table(),
@@ -212,6 +217,7 @@ def test_a_missing_value_is_missing_and_never_zero(read, token):
         ("t,Unit rate (p/kWh)", "p/kWh"),
         ("t,GHI W/m²", "w/m2"),
         ("t,load\n,kWh", "kWh"),
+        ("t,Day Ahead\n,Price (EUR/MWh)", "EUR/MWh"),
         ("Unit: MW\nt,load", "MW"),
     ],
 )

@@ -76,6 +76,13 @@ def grid(minutes, slots):
     return TimeGrid(start="2024-01-01T00:00Z", slot_minutes=minutes, whole_slots=slots)
 
 
+def test_an_end_may_be_the_intervals_last_minute(read):
+    series = read(
+        "from,to,v\n2024-01-01T00:00Z,2024-01-01T00:14Z,1\n2024-01-01T00:15Z,2024-01-01T00:29:59Z,2"
+    )
+    assert series.on(grid(30, 1)).tolist() == [1.5]
+
+
 def test_a_feed_may_go_from_hours_to_quarter_hours(read):
     series = read(at_minutes([0, 60, 120, 135, 150, 165]))
     assert series.on(grid(60, 3)).tolist() == [1, 2, 4.5]

@@ -11,7 +11,7 @@ from tertia_shared.series.names import has_word, show, words
 from tertia_shared.series.numbers import is_missing, number_in
 from tertia_shared.series.reshape import reshape
 from tertia_shared.series.stamps import is_clock, stamp_in
-from tertia_shared.series.units import exact_unit
+from tertia_shared.series.units import exact_unit, unit_in
 
 SAMPLED_ROWS = 60
 
@@ -148,39 +148,50 @@ def _header(above: list[Row], times: list[int], values: list[int]) -> tuple[list
     last = above[-1]
     if values and not any(last.at(column) for column in values) and len(above) == 1:
         return [], above  # a title
-    is_units = all(_is_unit(last.at(column)) for column in values) and not any(
-        has_word(last.at(column), _TIME_WORDS) for column in times
-    )
+    when = [last.at(column) for column in times]
+    is_units = all(_is_unit(last.at(column), loosely=not any(when)) for column in values)
+    is_units = is_units and not any(has_word(cell, _TIME_WORDS) for cell in when)
     if len(above) > 1 and is_units and all(above[-2].at(column) for column in values):
         names = above[-2]
-        units = ["" if is_missing(cell) else f" [{cell.strip('[]()')}]" for cell in last.cells]
+        units = [
+            "" if is_missing(cell) else f" {cell}" if cell[-1] in ")]" else f" [{cell}]"
+            for cell in last.cells
+        ]
         units += [""] * len(names.cells)
         return [name + unit for name, unit in zip(names.cells, units, strict=False)], above[:-2]
     return last.cells, above[:-1]
 
 
-def _is_unit(cell: str) -> bool:
-    return is_missing(cell) or cell[0] in "[(" or bool(exact_unit(cell))
+def _is_unit(cell: str, loosely: bool) -> bool:
+    return is_missing(cell) or cell[0] in "[(" or bool((unit_in if loosely else exact_unit)(cell))
 
 
 def _body(
     rows: list[Row], header: list[str], times: list[int], values: list[int], notes: list[str]
 ) -> list[Row]:
     """Without totals, notes and repeats of the header. A row whose time is mistyped stays, to be named."""
+    # After the last row that looks like data, anything is a footer.
+    last = next(
+        row
+        for row in reversed(rows)
+        if row is rows[0]
+        or _has_time(row, times)
+        or ((not times or _is_broken_time(row, times)) and _has_number(row, values))
+    )
     body: list[Row] = []
     skipped: list[int] = []
     for row in rows:
-        if times and any(row.at(column)[:1].isdigit() for column in times):
-            body.append(row)
-        elif any(has_word(cell, _TOTALS) for cell in row.cells[:5]) and not _has_time(row, times):
+        if row.line > last.line:
             skipped.append(row.line)
-        elif _has_time(row, times) or _has_number(row, values):
+        elif any(row.at(column)[:1].isdigit() for column in times) or _has_time(row, times):
             body.append(row)
-        elif all(name.startswith(cell) for name, cell in zip(header, row.cells, strict=False)) and header:
+        elif header and all(name.startswith(cell) for name, cell in zip(header, row.cells, strict=False)):
             continue
-        elif not times and any(row.at(column) for column in values) and row is not rows[-1]:
+        elif any(has_word(cell, _TOTALS) for cell in row.cells[:5]):
+            skipped.append(row.line)
+        elif not times or _has_number(row, values):
             body.append(row)  # without times, dropping a row would shift all that follow
-        elif all(kind_of(row.at(column)) == "text" for column in times + values) and row is not rows[-1]:
+        elif all(kind_of(row.at(column)) == "text" for column in times + values):
             raise InputError(
                 f"line {row.line}: {show(' '.join(row.cells))} looks like the header of another table;"
                 " keep one table in the file"

@@ -44,7 +44,7 @@ class Times:
 
 def read_times(layout: Layout, options: Options, notes: list[str]) -> Times:
     if "stamp" not in layout.kinds and not options.time_column:
-        return _undated(layout, options)
+        return _undated(layout, options, notes)
     if options.start:
         notes.append("`start` is not used, since the file has dates")
     start, end = _time_columns(layout, options)
@@ -171,7 +171,8 @@ def _dashes_as_intervals(stamps: list[Stamp | None]) -> list[Stamp | None]:
 def is_smard(layout: Layout) -> bool:
     # The German marks stop before their umlaut, which a code page may have garbled.
     marks = ("originalaufl", "berechnete aufl", "original resolutions", "calculated resolutions")
-    return any(mark in name.lower() for name in layout.names for mark in marks)
+    header = ";".join(layout.names).lower()
+    return any(mark in header for mark in marks) or ("datum von;datum bis" in header and "mwh]" in header)
 
 
 def _zone(layout: Layout, columns: list[int], options: Options, notes: list[str]) -> tzinfo | None:
@@ -234,7 +235,7 @@ def _counted_periods(layout: Layout, times: Times, column: int) -> Times:
     return Times([*times.columns, column], walls, clocks, [step] * len(walls), times.zone, counted=True)
 
 
-def _undated(layout: Layout, options: Options) -> Times:
+def _undated(layout: Layout, options: Options, notes: list[str]) -> Times:
     clocks = sorted(layout.columns("clock"), key=lambda column: _is_end(layout.names[column]))
     if not options.start or not (clocks or options.step_minutes):
         raise UndatedError(_what_is_missing(layout, bool(clocks)))
@@ -244,6 +245,8 @@ def _undated(layout: Layout, options: Options) -> Times:
         return _times_of_day(
             layout, clocks[0], start, find_zone(options.timezone) if options.timezone else zone
         )
+    if layout.rows[-1].line - layout.rows[0].line >= size:
+        notes.append("empty lines take no time; write n/a where a value is missing")
     step = round(60 * (options.step_minutes or 0))
     offset = offsets_at(wall_seconds(start), zone)[0] if zone else None
     walls = [wall_seconds(start) + index * step for index in range(size)]
