@@ -1,6 +1,7 @@
 """One attempt to reach the broker. Trying again is the business of `bus`."""
 
 import asyncio
+import logging
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
@@ -51,6 +52,11 @@ class Endpoint:
         return ", ".join(url.partition("://")[2].rpartition("@")[2] for url in self.urls)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """The way that nats-py turns TLS on makes asyncio warn, harmlessly, whenever a connection closes."""
+    return "from eof_received() has no effect" not in str(record.msg)
+
+
 @cache
 def _tls(endpoint: Endpoint) -> ssl.SSLContext | None:
     if endpoint.ca_file is None and not any(url.startswith("tls:") for url in endpoint.urls):
@@ -59,6 +65,7 @@ def _tls(endpoint: Endpoint) -> ssl.SSLContext | None:
         context = ssl.create_default_context(cafile=endpoint.ca_file)
     except OSError:
         raise InputError(f"{endpoint.ca_file}: not a readable certificate in PEM format") from None
+    logging.getLogger("asyncio").addFilter(_is_news)
     if endpoint.pinned:
         context.check_hostname = False
         context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
