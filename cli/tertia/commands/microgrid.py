@@ -1,0 +1,112 @@
+"""`tertia microgrid`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tertia import terminal
+from tertia.launcher.system import deadline_variables
+from tertia.microgrid import options
+from tertia.microgrid.network import Network
+from tertia.microgrid.results import Method, MicrogridResult, summarise, write_json, write_schedules
+from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, Setup, check_out, write_example
+from tertia.results import CHART, MESSAGES, RESULT, SCHEDULES, ResultFolder
+from tertia_agent.microgrid.peer import Report, Snapshot
+from tertia_lab.microgrid.graphs import GraphFile
+
+UNITS, GRAPH, ROUNDS_CHART = "units", "graph.json", "rounds.png"
+
+
+def microgrid(
+    out: options.Out,
+    folder: options.Folder = None,
+    method: Annotated[
+        Method, typer.Option(help="`peer` has no coordinator, `pricing` has one, and `central` is one MILP.")
+    ] = "peer",
+    scenarios: options.Scenarios = None,
+    seed: options.Seed = 0,
+    solar_gan: options.Gan = None,
+    wind_gan: options.Gan = None,
+    shortage_cost: options.Shortage = RECOURSE.shortage_eur_per_kwh,
+    surplus_cost: options.Surplus = RECOURSE.surplus_eur_per_kwh,
+    graph: options.GraphChoice = "mesh",
+    rounds: options.Rounds = ROUNDS,
+    step: options.Step = None,
+    halve_every: options.HalveEvery = None,
+    deadline: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How long `pricing` may take, and `central`.")
+    ] = CENTRAL_SECONDS,
+    full_log: Annotated[
+        bool, typer.Option("--full-log", help="Also log the peers' values, which takes ten times the space.")
+    ] = False,
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Plan a microgrid under uncertain sun and wind, with no coordinator: Camisa and Notarstefano.
+
+    Each unit is an agent that talks only to its neighbours, over a broker that allows nothing else. DIR
+    gets `result.json`, the schedules, the message log and charts. The example's site files go to
+    `DIR/units`, where they can be edited and run again.
+    """
+    deadline_variables(deadline)
+    choices = Choices(
+        scenarios, solar_gan, wind_gan, shortage_cost, surplus_cost, graph, rounds, step, halve_every
+    )
+    results = ResultFolder(out, [])
+    check_out(folder, out)
+    with terminal.progress() as show:
+        show("Reading the units, and drawing their scenarios")
+        setup = choices.set_up(folder or write_example(results.free(UNITS), seed), seed)
+        show("Solving the central MILP")
+        began = time.monotonic()
+        central = setup.microgrid.solve_central(deadline)
+        for name in (RESULT, SCHEDULES, MESSAGES, GRAPH, CHART, ROUNDS_CHART):
+            results.free(name)
+        if method == "central":
+            reports = [Report(snapshots=[Snapshot(round=0, plan=plan)]) for plan in central.plans]
+        else:
+            began, seconds = time.monotonic(), deadline if method == "pricing" else None
+            with Network(setup, out / MESSAGES, pricing_seconds=seconds, full_log=full_log) as network:
+                reports = network.run(show)
+        result = summarise(method, setup, reports, central, time.monotonic() - began)
+        show("Writing the results")
+        _write(out, setup, reports, result)
+    if as_json:
+        terminal.print_json(result.model_dump())
+    else:
+        _print(result)
+    if central.timed_out:
+        terminal.note(
+            "The central solve hit --deadline, so its cost may be above the best by central_gap_eur."
+        )
+    terminal.note(f"Results: {out}")
+
+
+def _write(out: Path, setup: Setup, reports: list[Report], result: MicrogridResult) -> None:
+    from tertia_lab.microgrid import figures
+
+    write_schedules(out / SCHEDULES, setup, reports)
+    write_json(out / RESULT, result.model_dump())
+    figures.draw_day(out / CHART, setup.microgrid, [report.snapshots[-1].plan for report in reports])
+    if result.peers:
+        write_json(out / GRAPH, GraphFile(neighbours=setup.graph).model_dump())
+        figures.draw_rounds(out / ROUNDS_CHART, [result.history], result.central_cost_eur)
+
+
+def _print(result: MicrogridResult) -> None:
+    last = result.history[-1]
+    cells = {
+        "method": result.method,
+        "units": f"{result.units:,}",
+        "rounds": f"{result.rounds:,}",
+        "seconds": f"{result.seconds:,.1f}",
+        "cost €": f"{result.cost_eur:,.2f}",
+        "central €": f"{result.central_cost_eur:,.2f}",
+        "gap": "" if result.gap_percent is None else f"{result.gap_percent:z.2f}%",
+    }
+    terminal.print_table(list(cells), [list(cells.values())])
+    terminal.say(
+        f"The cost includes {result.recourse_cost_eur:,.2f} € of expected recourse. At worst,"
+        f" {last.worst_shortage_kw:,.0f} kW are short and {last.worst_surplus_kw:,.0f} kW in surplus."
+    )

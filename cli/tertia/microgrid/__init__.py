@@ -1,0 +1,1 @@
+"""What `tertia microgrid` and `tertia monte-carlo` share."""

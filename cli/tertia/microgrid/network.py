@@ -1,0 +1,146 @@
+"""A microgrid over NATS: its own broker, a process of units per core, and a listener that keeps the log."""
+
+import asyncio
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from tertia.exits import RunError
+from tertia.launcher.child import Child, stop_all
+from tertia.launcher.machine import allow_open_files, cores
+from tertia.launcher.system import FILES_PER_SITE, HURRIED_SECONDS, LEAN_PROCESS
+from tertia.launcher.watchdog import Watchdog
+from tertia.microgrid.setup import Setup
+from tertia_agent.microgrid.consensus import Consensus
+from tertia_agent.microgrid.host import CONNECT_SECONDS, Job, Peering, report_file
+from tertia_agent.microgrid.peer import Report
+from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.log.outputs import MessageFile
+from tertia_coordinator.microgrid import MicrogridCoordinator
+from tertia_coordinator.pool import MethodError
+from tertia_lab.microgrid import graphs
+from tertia_shared.access.permissions import neighbours_only, pool_member
+from tertia_shared.broker.local import Broker
+from tertia_shared.bus import Role, connect
+
+POLL_SECONDS = 0.25
+
+
+class Network:
+    """`with Network(...) as network: network.run()`. With a deadline, this process is the coordinator.
+
+    Without one the units are peers, and this process has no right to publish anything.
+    """
+
+    def __init__(
+        self, setup: Setup, log_file: Path, *, pricing_seconds: float | None = None, full_log: bool = False
+    ) -> None:
+        self._setup, self._log_file, self._full_log = setup, log_file, full_log
+        self._pricing_seconds = pricing_seconds
+        self._ids = setup.microgrid.ids
+        self._consensus = None
+        if pricing_seconds is None:
+            least, largest = graphs.spectrum(setup.graph)
+            self._consensus = Consensus(
+                units=len(self._ids), least_eigenvalue=least, largest_eigenvalue=largest
+            )
+        self._log = MessageLog(max_bytes=0)
+        self.hosts: list[Child] = []
+
+    def __enter__(self) -> "Network":
+        allow_open_files(FILES_PER_SITE * len(self._ids))
+        with ExitStack() as stack:
+            self._scratch = Path(tempfile.mkdtemp(prefix="tertia-"))
+            watchdog = Watchdog(self._scratch)
+            stack.callback(watchdog.clear_up)
+            policy = neighbours_only(self._setup.graph) if self._consensus else pool_member
+            broker = Broker(self._scratch / "broker", policy=policy, process_group=watchdog.group)
+            self.broker = stack.enter_context(broker)
+            count = min(cores(), len(self._ids))
+            self.hosts = [self._host(slice(index, None, count), watchdog.group) for index in range(count)]
+            stack.callback(stop_all, self.hosts, HURRIED_SECONDS)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def run(self, show: Callable[[str], None]) -> list[Report]:
+        try:
+            asyncio.run(self._run(show))
+        except MethodError as error:
+            raise RunError(f"pricing failed: {error}") from None
+        return [
+            Report.model_validate_json(report_file(self._scratch, unit).read_bytes()) for unit in self._ids
+        ]
+
+    def _host(self, share: slice, group: int) -> Child:
+        setup, name, peering = self._setup, f"units-{share.start + 1}", None
+        if self._consensus:
+            neighbours = {unit: setup.graph[unit] for unit in self._ids[share]}
+            peering = Peering(
+                recourse=setup.microgrid.recourse,
+                steps=setup.steps,
+                consensus=self._consensus,
+                neighbours=neighbours,
+            )
+        job = Job(files=setup.files[share], draw=setup.draw, peering=peering, reports=self._scratch)
+        job_file = self._scratch / f"{name}.job"
+        job_file.write_text(job.model_dump_json(), encoding="utf-8")
+        variables = (
+            LEAN_PROCESS
+            | self.broker.environment(Role.AGENT)
+            | {"TERTIA_STATE_DIR": str(self._scratch / "units")}
+        )
+        return Child(name, "tertia_agent.microgrid", self._scratch / name, variables, group, [str(job_file)])
+
+    async def _run(self, show: Callable[[str], None]) -> None:
+        role = Role.OBSERVER if self._consensus else Role.COORDINATOR
+        async with await connect(self.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
+            file = MessageFile(self._log, self._log_file)
+            await bus.tap(self._record)
+            await bus.flush()
+            tasks = [asyncio.create_task(file.run())]
+            if self._pricing_seconds is not None:
+                coordinator = MicrogridCoordinator(bus, self._ids)
+                tasks.append(
+                    asyncio.create_task(
+                        coordinator.run(self._setup.microgrid.recourse, self._pricing_seconds)
+                    )
+                )
+            try:
+                for host in self.hosts:
+                    host.start()
+                while not all(report_file(self._scratch, unit).exists() for unit in self._ids):
+                    self._check()
+                    show(self._progress())
+                    ended, _ = await asyncio.wait(tasks, timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
+                    for task in ended:
+                        task.result()
+                await bus.flush()
+            finally:
+                for task in tasks:
+                    task.cancel()
+                file.close()
+
+    def _record(self, subject: str, data: bytes) -> None:
+        if self._consensus and not self._full_log:
+            data = data[: data.rfind(b',"')] + b"}"  # The last field is the long list.
+        self._log.record(subject, data)
+
+    def _check(self) -> None:
+        if not self.broker.is_running:
+            raise RunError("the broker has ended")
+        for host in self.hosts:
+            host.check()
+
+    def _progress(self) -> str:
+        reached = min(int(b"".join(host.stdout.read_bytes().split()[-1:]) or 0) for host in self.hosts)
+        if not reached:
+            return f"Starting {len(self._ids):,} units"
+        if not self._consensus:
+            return f"Pricing: round {reached:,}"
+        if reached <= (rounds := self._setup.steps.rounds):
+            return f"Exchanging multipliers: round {reached:,} of {rounds:,}"
+        return f"Agreeing on the bound: round {reached - rounds:,} of {self._consensus.rounds:,}"

@@ -1,0 +1,1 @@
+"""One unit of a microgrid, among peers or under a coordinator."""

@@ -1,0 +1,91 @@
+"""Algorithm 1 of Camisa and Notarstefano, as one unit lives it. It knows no transport."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+
+from tertia_agent.microgrid.local import SAME_COST_EUR, LocalProblem
+from tertia_agent.microgrid.unit import Unit
+from tertia_agent.plan import Plan
+from tertia_shared.arrays import Floats
+from tertia_shared.microgrid.recourse import Recourse, both_ways
+from tertia_shared.schema import Schema
+
+MULTIPLIER_DECIMALS = 10
+HULL_TOLERANCE = 0.25
+"""(17) is solved to this share of what one step toward one neighbour can change its cost by."""
+
+
+class Steps(Schema):
+    """What all units agree on beforehand."""
+
+    rounds: int = Field(ge=0)
+    first: float = Field(gt=0)
+    """The first step size α, in kW² per €."""
+    halve_every: int = Field(ge=1)
+    checkpoints: int = Field(default=10, ge=0)
+    """How often before the end a unit notes the schedule that stopping would give."""
+
+    def size(self, round: int) -> float:
+        return self.first * 0.5 ** (round // self.halve_every)
+
+    def is_checkpoint(self, round: int) -> bool:
+        return self.checkpoints > 0 and round % -(-self.rounds // self.checkpoints) == 0
+
+
+class Snapshot(Schema):
+    """Where a unit stood after so many rounds."""
+
+    round: int
+    plan: Plan
+    allocation_kw: list[float] | None = None
+
+
+class Report(Schema):
+    """What a unit leaves on its own disk. It never crosses the bus."""
+
+    snapshots: list[Snapshot]
+    """The last one is the result."""
+    whole: bool = True
+    vertices: int = 0
+    bound_kw: list[float] | None = None
+    """Its own estimate of the whole microgrid's bound, after consensus."""
+
+
+class Peer:
+    def __init__(self, unit: Unit, recourse: Recourse, steps: Steps) -> None:
+        self.steps = steps
+        self._weights = recourse.weights(len(unit.weather_kw), unit.site.grid.hours)
+        self._problem = LocalProblem(unit, self._weights)
+        self._snapshots: list[Snapshot] = []
+        self.round = 0
+        self.allocation_kw = -both_ways(unit.export_kw(unit.baseline))
+        """The paper's y. Each unit starts from its own part of h, so they sum to h though none knows it."""
+
+    def multipliers(self) -> Floats:
+        """(17). They are rounded here, so that both ends of an edge compute with the same numbers."""
+        if self.steps.is_checkpoint(self.round):
+            self._note(self._problem.plan(self.allocation_kw))
+        return self._problem.multipliers(self.allocation_kw, self._tolerance_eur).round(MULTIPLIER_DECIMALS)
+
+    def update(self, own: Floats, neighbours: Sequence[Floats]) -> None:
+        """(18). What one end of an edge gains, the other loses."""
+        self.allocation_kw += self.steps.size(self.round) * (len(neighbours) * own - sum(neighbours))
+        self.round += 1
+
+    def end(self) -> tuple[Report, Floats | None]:
+        """(19). Also returns the unit's term of the bound."""
+        ending = self._problem.end(self.allocation_kw, self._tolerance_eur)
+        self._note(ending.plan)
+        report = Report(snapshots=self._snapshots, whole=ending.whole, vertices=self._problem.hull.generated)
+        return report, ending.bound_kw
+
+    @property
+    def _tolerance_eur(self) -> float:
+        reach_eur = self.steps.size(self.round) * float(np.vdot(self._weights, self._weights))
+        return max(HULL_TOLERANCE * reach_eur, SAME_COST_EUR)
+
+    def _note(self, plan: Plan) -> None:
+        allocation_kw = self.allocation_kw.ravel().tolist()
+        self._snapshots.append(Snapshot(round=self.round, plan=plan, allocation_kw=allocation_kw))
