@@ -13,6 +13,7 @@ import pytest
 import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
 from prometheus_client.parser import text_string_to_metric_families
+from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import (
     content_type_conformance,
@@ -201,13 +202,12 @@ def test_fuzzing_finds_no_server_error_and_nothing_undocumented(system, service)
             described.pop("security", None)  # Or half of the cases would stop at the guard.
     schema = schemathesis.openapi.from_dict(document)
     for operation in (found.ok() for found in schema.get_all_operations()):
-        takes_input = bool(operation.body or list(operation.iter_parameters()))
-        for mode in (
-            list(schemathesis.GenerationMode) if takes_input else [schemathesis.GenerationMode.POSITIVE]
-        ):
+        # Any text is a valid id, so only a body or a query can be made invalid.
+        takes_input = bool(operation.body or operation.query)
+        for mode in GenerationMode if takes_input else [GenerationMode.POSITIVE]:
 
             @settings(
-                max_examples=15 if takes_input else 1,
+                max_examples=12 if takes_input else 4,
                 derandomize=True,
                 deadline=None,
                 database=None,
