@@ -157,7 +157,9 @@ class Run:
         async def results(url):
             answers = {id: await get(f"{url}/{id}") for id in self._accepted}
             return {
-                id: Result.model_validate({key: answer.json()[key] for key in Result.model_fields})
+                id: Result.model_validate(
+                    {key: value for key, value in answer.json().items() if key in Result.model_fields}
+                )
                 for id, answer in answers.items()
                 if answer.status_code == httpx.codes.OK
             }

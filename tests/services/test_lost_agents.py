@@ -137,3 +137,24 @@ async def test_a_broker_that_hangs_loses_no_agent(rig, committed):
         rig.broker.process.send_signal(signal.SIGCONT)
     await until(lambda: not any(rig.stored(site_id).fallback for site_id in rig.sites))
     assert (await settled(rig)).revision == 0
+
+
+async def test_a_cover_that_nobody_could_serve_is_tried_again(rig, committed):
+    others = [site_id for site_id in rig.sites if site_id != committed]
+    failed = set()
+
+    def failing_once(site_id):
+        def outgoing(message):
+            if isinstance(message, messages.Answer) and site_id not in failed:
+                failed.add(site_id)
+                return b"{}"
+            return message
+
+        return outgoing
+
+    for site_id in others:
+        rig.intercept(site_id, outgoing=failing_once(site_id))
+    await rig.stop_agent(committed)
+
+    await rig.result("up", lambda result: result.status == "partial")
+    await rig.result("up", lambda result: result.revision and result.status == "fulfilled")

@@ -20,9 +20,14 @@ def test_a_long_trickle_drops_nobody():
 
 
 def test_silence_ends_a_round_after_the_timeout_and_the_solvers_time():
-    given_up, seconds = play_round(Patience(1.0), {0: 0.1, 1: 1e9, 2: 1e9}, solve_seconds=2.0)
+    given_up, seconds = play_round(Patience(1.0), {0: 0.1, 1: 1e9, 2: 1e9, 3: 0.1}, solve_seconds=2.0)
     assert given_up == {1, 2}
     assert 3.0 < seconds < 3.3
+
+
+def test_a_pool_that_is_slow_as_a_whole_gets_more_time_but_not_for_ever():
+    assert play_round(Patience(1.0), dict.fromkeys(range(6), 5.0))[0] == set()
+    assert play_round(Patience(1.0), dict.fromkeys(range(6), 1e9))[0] == set(range(6))
 
 
 def test_an_agent_that_trails_every_round_runs_out_of_budget():

@@ -10,6 +10,8 @@ from tertia_shared.activation import Incident, Request, Result
 from tertia_shared.arrays import Floats, Ints
 from tertia_shared.grid import TimeGrid
 
+RETRIES = 3
+
 
 @dataclass
 class Commitment:
@@ -28,6 +30,8 @@ class Commitment:
     """What has happened since `result` was written."""
     unsettled: bool = False
     """Whether its shares or the pool have changed since it was last compared with its band."""
+    retries: int = RETRIES
+    """How often a shortfall is still dispatched again for agents that were only away."""
 
     @property
     def id(self) -> str:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from tertia_coordinator.admission import free_from
-from tertia_coordinator.commitment import Commitment
+from tertia_coordinator.commitment import RETRIES, Commitment
 from tertia_shared.activation import Incident
 from tertia_shared.arrays import Floats, Ints
 from tertia_shared.grid import TimeGrid
@@ -126,7 +126,7 @@ class Ledger:
 
     def report(self, commitment: Commitment, incident: Incident) -> None:
         commitment.news.append(incident)
-        commitment.unsettled = True
+        commitment.unsettled, commitment.retries = True, RETRIES
         self.changed_commitments.add(commitment.id)
 
     def lose(self, member: Member) -> None:
@@ -202,9 +202,21 @@ class Ledger:
 
     def _try_again(self) -> None:
         """One more agent may cover what the others could not."""
-        for commitment in self.commitments.values():
-            if commitment.result.status == "partial" and commitment.result.revision:
-                commitment.unsettled = True
+        for commitment in self._short():
+            commitment.unsettled = True
+
+    def retry(self) -> None:
+        """Agents that were away are back. One that fails every time must not keep the pool busy."""
+        for commitment in self._short():
+            if commitment.retries and not commitment.unsettled:
+                commitment.unsettled, commitment.retries = True, commitment.retries - 1
+
+    def _short(self) -> list[Commitment]:
+        return [
+            each
+            for each in self.commitments.values()
+            if each.result.status == "partial" and each.result.revision
+        ]
 
     def totals_kw(self, zone: str | None = None) -> tuple[Floats, Floats]:
         """The baseline and plan of the pool, or of one zone."""

@@ -11,6 +11,8 @@ _TRAILING_SHARE = 0.05
 _PACE_FACTOR = 3.0
 """The last few may take this many times as long as all the others did before they count as trailing."""
 _GRACE_SECONDS = 0.1
+_CROWD_FACTOR = 6.0
+"""Silence from most of the pool means load more often than death, which roll calls would also find."""
 
 
 class Patience:
@@ -22,6 +24,7 @@ class Patience:
     def start_round(self, agents: int, solve_seconds: float) -> None:
         """`solve_seconds` is how long the question allows a solver to take."""
         self._few = max(1, int(_TRAILING_SHARE * agents))
+        self._most = max(2, agents // 2 + 1)
         self._solve_seconds = solve_seconds
         self._waiting = agents
         self._elapsed = self._pace = 0.0
@@ -38,7 +41,8 @@ class Patience:
         self._elapsed += seconds
         self.quiet_seconds = 0.0 if len(waiting) < self._waiting else self.quiet_seconds + seconds
         self._waiting = len(waiting)
-        if self.quiet_seconds > self._timeout + self._solve_seconds:
+        timeout = self._timeout * (_CROWD_FACTOR if len(waiting) >= self._most else 1)
+        if self.quiet_seconds > timeout + self._solve_seconds:
             return dict.fromkeys(waiting, "it did not answer")
         if len(waiting) > self._few:
             self._pace = max(self._pace, self._elapsed)

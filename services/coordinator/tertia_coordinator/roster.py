@@ -54,6 +54,7 @@ class Roster:
         self.pool: BusPool | None = None
         """The negotiation that is under way."""
         self._closed = 0
+        self._arrivals_seen = 0
         self.arrivals = 0
         """Rises whenever an agent becomes present."""
         self.last_joined = 0.0
@@ -109,6 +110,9 @@ class Roster:
                 self._lose(member)
             if member and presence.unanswered <= LOST_CALLS + 2 * LEASE_CALLS:
                 await self._release(member)  # It may hear us although we do not hear it.
+        if self.arrivals > self._arrivals_seen and self.pool is None:
+            self._arrivals_seen = self.arrivals
+            self._ledger.retry()
         recent = time.monotonic() - lease
         self._declined = {agent: entry for agent, entry in self._declined.items() if entry[1] > recent}
         await self._link.call_roll(
