@@ -1,5 +1,7 @@
 """Algorithm 1 in one process. It gives the same schedules as over the bus, and suits a study of many runs."""
 
+import numpy as np
+
 from tertia_agent.microgrid.peer import Peer, Report, Steps
 from tertia_lab.microgrid.graphs import Graph
 from tertia_lab.microgrid.problem import Microgrid
@@ -12,5 +14,5 @@ def simulate(microgrid: Microgrid, graph: Graph, steps: Steps) -> list[Report]:
         for name, peer in peers.items():
             peer.update(said[name], [said[other] for other in graph[name]])
     reports, terms = zip(*(peer.end() for peer in peers.values()), strict=True)
-    bound_kw = None if terms[0] is None else sum(terms).ravel().tolist()
+    bound_kw = None if terms[0] is None else np.sum(terms, axis=0).ravel().tolist()
     return [report.model_copy(update={"bound_kw": bound_kw}) for report in reports]

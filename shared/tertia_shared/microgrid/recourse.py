@@ -16,7 +16,8 @@ class Recourse(Schema):
     def weights(self, scenarios: int, hours: Floats) -> Floats:
         """The paper's d in € per kW: shortage and surplus × scenarios × slots."""
         rates = np.array([self.shortage_eur_per_kwh, self.surplus_eur_per_kwh])
-        return rates[:, None, None] * np.tile(hours / scenarios, (scenarios, 1))
+        weights: Floats = rates[:, None, None] * np.tile(hours / scenarios, (scenarios, 1))
+        return weights
 
     def expected_eur(self, imbalance_kw: Floats, hours: Floats) -> float:
         return float((self.weights(len(imbalance_kw), hours) * both_ways(imbalance_kw).clip(0)).sum())

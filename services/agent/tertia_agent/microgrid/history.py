@@ -68,16 +68,17 @@ def whole_days(
     edges = begins[:, None] + 60 * slot_minutes * np.arange(slots + 1)
     seconds = _integrals(series, ~np.isnan(series.values) * 1.0, edges)
     means = _integrals(series, np.nan_to_num(series.values), edges) / (60 * slot_minutes)
-    complete = (seconds > 60 * slot_minutes - 0.5).all(axis=1)
-    if not complete.any():
+    complete = [bool(day.all()) for day in seconds > 60 * slot_minutes - 0.5]
+    if not any(complete):
         hours = slots * slot_minutes / 60
         raise InputError(
             f"{series.source}: has no {hours:g} hours from {start:%H:%M} without a missing value"
         )
-    return Days(dates, means.round(6) + 0.0).where(complete.tolist())
+    return Days(dates, means.round(6) + 0.0).where(complete)
 
 
 def _integrals(series: Series, values: Floats, edges: Floats) -> Floats:
     running = np.concatenate([[0.0], np.cumsum(values * (series.ends - series.starts))])
     times = np.column_stack([series.starts, series.ends]).ravel()
-    return np.diff(np.interp(edges, times, np.column_stack([running[:-1], running[1:]]).ravel()))
+    reached: Floats = np.interp(edges, times, np.column_stack([running[:-1], running[1:]]).ravel())
+    return np.diff(reached)

@@ -84,7 +84,7 @@ def make_unit(site: Site, draw: Draw) -> Unit:
             forecast = scenarios.mean(axis=0)
             weather_kw += scenarios - forecast
             # What is not known cannot be curtailed in advance. The cost of surplus stands for that.
-            fixed = {"forecast_kw": forecast.tolist(), "baseline_kw": forecast.tolist(), "curtailable": False}
+            fixed = {"forecast_kw": forecast.tolist(), "baseline_kw": [], "curtailable": False}
             devices[index] = device.model_copy(update=fixed)
     return Unit(with_baseline(site.model_copy(update={"devices": devices})), weather_kw)
 
