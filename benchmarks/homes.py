@@ -43,7 +43,8 @@ async def compare(study: HomesStudy, part: str, central_seconds: float) -> list[
         )
         rows.append({"part": part, "method": method, **asdict(found)})
     measure = "power_kw" if part == "offer" else "cost_eur"
-    return [row | {"against_central": row[measure] / rows[-1][measure] - 1} for row in rows]
+    central = rows[-1][measure]
+    return [row | {"against_central": (row[measure] - central) / abs(central)} for row in rows]
 
 
 def over_the_bus(case: Case, homes: int) -> list[dict[str, Any]]:

@@ -106,6 +106,26 @@ async def test_a_request_out_of_reach_gets_nearly_the_largest_share_in_every_slo
     assert "out of reach" in dispatch.reason
 
 
+async def test_a_limit_on_energy_is_found_although_each_slot_alone_is_in_reach():
+    battery = {
+        "type": "battery",
+        "max_kwh": 10,
+        "max_charge_kw": 9,
+        "max_discharge_kw": 9,
+        "discharge_efficiency": 1,
+    }
+    devices = [
+        battery | {"initial_kwh": 4 + n, "throughput_cost_eur_per_kwh": n / 50, "baseline_kw": [0] * 4}
+        for n in range(3)
+    ]
+    sites = [
+        Site.model_validate({"id": "b", "start": EDGES[0], "slot_minutes": 60, "devices": [each]})
+        for each in devices
+    ]
+    dispatch = await admm(pool_of(sites), band([20, 5]))
+    assert dispatch.power_kw.sum(axis=0) == pytest.approx([12, 3], rel=0.01)
+
+
 @pytest.mark.parametrize("at", [3, 25])
 async def test_the_others_cover_for_a_lost_agent(at):
     pool, coupling, seen = pool_of(PLANTS), band([25, 14]), []

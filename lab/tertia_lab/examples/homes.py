@@ -120,9 +120,9 @@ def _bump(centre: float, width: float) -> Floats:
 def _draw_load_kw(rng: np.random.Generator) -> Floats:
     """A hot day: a base, a morning, cooling in the afternoon, and a late evening."""
     shape = (
-        rng.uniform(0.2, 0.6)
+        rng.uniform(0.5, 1.1)
         + rng.uniform(0.2, 0.8) * _bump(rng.normal(8, 0.7), 1.2)
-        + rng.uniform(0.0, 2.0) * _bump(rng.normal(17, 1), 3.0)
+        + rng.uniform(0.5, 3.0) * _bump(rng.normal(17, 1), 3.0)
         + rng.uniform(0.8, 2.2) * _bump(rng.normal(22, 0.8), 1.8)
     )
     load: Floats = shape * rng.lognormal(0, 0.2, 24)

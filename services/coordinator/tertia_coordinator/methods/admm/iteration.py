@@ -187,7 +187,7 @@ class Iteration:
 
     def _constrained(self) -> Bools:
         """The paper's T±: the slots that the request is about."""
-        asked = self.coupling.least_kw != 0
+        asked: Bools = self.coupling.least_kw != 0
         return asked if asked.any() else ~asked
 
     def _size_kw(self) -> float:

@@ -11,6 +11,7 @@ from tertia_coordinator.coupling import SLACK_KW, Coupling
 from tertia_coordinator.methods.admm.iteration import VARIANTS, Iterate, Iteration
 from tertia_coordinator.methods.admm.landing import Landing
 from tertia_coordinator.pool import NO_PATTERN, Dispatch, MethodError, Pool
+from tertia_shared.arrays import Floats
 from tertia_shared.questions import Mode, Question
 
 MOST_ITERATIONS: dict[Mode, int] = {"relaxed": 200, "held": 40}
@@ -34,7 +35,7 @@ async def admm(
     observe: Callable[[Iterate], None] = lambda iterate: None,
 ) -> Dispatch:
     run = _Run(Iteration(pool, coupling, VARIANTS[variant]), observe)
-    await run.check_reach("relaxed")
+    await run.check_reach("relaxed", coupling.least_kw)
     await run.iterate("relaxed")
     price = run.iteration.price
     last = await run.set_switches()
@@ -87,15 +88,18 @@ class _Run:
 
     async def iterate(self, mode: Mode) -> Iterate | None:
         """Step until both residuals are small. Returns the last iterate, if there was time for any."""
-        latest, best, idle = None, np.inf, 0
+        latest, best, idle, earlier = None, np.inf, 0, self.iteration.price
         for _ in range(MOST_ITERATIONS[mode]):
             if self.is_late(mode) or (latest and latest.converged):
                 break
             latest = await self._step([mode] * len(self._pool.present))
             best, idle = (latest.primal, 0) if latest.primal < STALL_GAIN * best else (best, idle + 1)
             if idle >= STALL_ITERATIONS:
-                best, idle = latest.primal, 0
-                if not await self.check_reach(mode) and mode == "held":
+                # Where no price clears the request, the price runs off in the direction that shows why.
+                price = self.iteration.price
+                directions = price - self.iteration.opening, price - earlier
+                best, idle, earlier = latest.primal, 0, price
+                if not all([await self.check_reach(mode, each) for each in directions]) and mode == "held":
                     break
         return latest
 
@@ -118,18 +122,17 @@ class _Run:
                     latest = await self._step(modes)
         return await self._step(["exact" if mode == "relaxed" else mode for mode in modes])
 
-    async def check_reach(self, mode: Mode) -> bool:
-        """Whether the pool can go far enough in the direction that is missing. If not, no price will help.
+    async def check_reach(self, mode: Mode, direction: Floats) -> bool:
+        """Whether the pool can go far enough in this direction. If not, no price will help.
 
         On the relaxations that is a proof, and it bounds the share that can be held: the aim is cut to it.
         """
         iteration, aim = self.iteration, self.iteration.coupling
-        missing = -aim.miss_kw(iteration.power_kw.sum(axis=0))
-        if np.abs(missing).max() <= SLACK_KW:
+        direction = direction * np.isfinite(np.where(direction > 0, aim.lower_kw, aim.upper_kw))
+        if not direction.any():
             return True
-        price = (
-            REACH_EUR_PER_MWH * aim.eur_per_kw.max() * missing / np.abs(missing).max() / aim.eur_per_kw
-        ).tolist()
+        direction = direction / np.abs(direction).max()
+        price = (REACH_EUR_PER_MWH * direction * aim.eur_per_kw.max() / aim.eur_per_kw).tolist()
         holds = iteration.pattern if mode == "held" else np.zeros_like(iteration.pattern)
         questions = {
             row: Question(mode=mode, price_eur_per_mwh=price, reach=True, hold=int(holds[row]))
@@ -137,13 +140,13 @@ class _Run:
         }
         if not questions:
             raise MethodError("no agent is left")
-        reached = missing @ (await self._pool.ask(questions)).power_kw.sum(axis=0)
+        reached = direction @ (await self._pool.ask(questions)).power_kw.sum(axis=0)
 
         def needed(coupling: Coupling) -> float:
-            edge = np.where(missing > 0, coupling.lower_kw, np.where(missing < 0, coupling.upper_kw, 0.0))
-            return float(missing @ edge)
+            edge = np.where(direction > 0, coupling.lower_kw, np.where(direction < 0, coupling.upper_kw, 0.0))
+            return float(direction @ edge)
 
-        if reached >= needed(aim) - SLACK_KW * np.abs(missing).max():
+        if reached >= needed(aim) - SLACK_KW:
             return True
         nothing, everything = needed(self._request.eased(0)), needed(self._request)
         if mode == "relaxed" and everything > nothing:
