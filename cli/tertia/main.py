@@ -32,6 +32,7 @@ COMMANDS = {
     "microgrid": "Plan a microgrid with no coordinator, under uncertain sun and wind.",
     "monte-carlo": "Plan that microgrid for many draws of the weather.",
     "scenarios": "Train a GAN on a history of sun or wind, and compare it with resampling.",
+    "tube": "Find the export that a solar and battery fleet can promise every day.",
     "chart": "Chart one site's devices before and after a request.",
     "series": "Show how a price or meter file is read.",
     "schema": "Print a description of the file formats or of the bus.",

@@ -17,6 +17,7 @@ from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuest
 from tertia_shared.microgrid.messages import Estimate, Multipliers, Outlook
 from tertia_shared.questions import Proposal, Question, Window
 from tertia_shared.schema import Name, Schema, Time
+from tertia_shared.tube import messages as tube
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 UnableReason = Literal["no_schedule", "plan_changed", "internal_error"]
@@ -273,6 +274,16 @@ KINDS: dict[str, Kind] = {
         Kind("outlook", Outlook, _UP),
         Kind("multipliers", Multipliers, (Route.TO_NEIGHBOUR,)),
         Kind("estimate", Estimate, (Route.TO_NEIGHBOUR,)),
+        Kind("tube_call", tube.TubeCall, (Route.TO_AGENT,)),
+        Kind("tube_terms", tube.TubeTerms, (Route.TO_AGENT,)),
+        Kind("tube_watch", tube.TubeWatch, (Route.TO_AGENT,)),
+        Kind("tube_prices", tube.TubePrices, (Route.TO_AGENT,)),
+        Kind("tube_mix", tube.TubeMix, (Route.TO_AGENT,)),
+        Kind("tube_adopt", tube.TubeAdopt, (Route.TO_AGENT,)),
+        Kind("tube_days", tube.TubeDays, _UP),
+        Kind("tube_profiles", tube.TubeProfiles, _UP),
+        Kind("tube_strain", tube.TubeStrain, _UP),
+        Kind("tube_unable", tube.TubeUnable, _UP),
     )
 }
 

@@ -9,6 +9,7 @@ from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_agent.site_file import load_site, read_site
 from tertia_agent.site_time import slots_in_a_day
+from tertia_agent.usual_day import with_usual_forecasts
 from tertia_shared.errors import InputError
 from tertia_shared.grid import TimeGrid
 
@@ -36,7 +37,7 @@ def _one_more_day(file: Path, site: Site, plan: Plan, now: datetime) -> Site:
     if now > plan.grid.end + LONGEST_GAP:
         return _today(file, site, now)
     try:
-        ahead = read_site(file, carry.next_day(site))
+        ahead = with_usual_forecasts(read_site(file, carry.next_day(site)))
     except InputError:
         if now < carry.next_day(site).end:
             raise

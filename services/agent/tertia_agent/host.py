@@ -10,9 +10,9 @@ from tertia_agent.keeper import Keeper
 from tertia_agent.service import Agent
 from tertia_agent.settings import AgentSettings
 from tertia_agent.site import Site
-from tertia_agent.store import Store
+from tertia_agent.store import Store, store_path
 from tertia_agent.workers import Workers
-from tertia_shared.bus import AccessRefusedError, Role, connect
+from tertia_shared.bus import AccessRefusedError, Bus, Role, connect
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ class Host:
     """Reads every store as it is made, so that a bad one raises `InputError` before anything starts."""
 
     def __init__(self, sites: Mapping[Path, Site], settings: AgentSettings) -> None:
-        self._settings = settings
+        self._settings, self._sites = settings, {site.id: site for site in sites.values()}
         self._solvers = solvers = Workers(settings.solver_threads, "solver")
         self._writers = writers = Workers(min(len(sites), _WRITER_THREADS), "writer")
         self.agents = {
@@ -61,7 +61,7 @@ class Host:
         async def dial() -> None:
             for agent in waiting:
                 try:
-                    await agent.start(await connect(self._settings, Role.AGENT, agent.id))
+                    await self._start(agent, await connect(self._settings, Role.AGENT, agent.id))
                 except AccessRefusedError as error:
                     refused.append(error)
                     if len(refused) == len(self.agents):
@@ -76,6 +76,14 @@ class Host:
                 task.cancel()
         log.info("agents on the bus: %d", len(self.agents) - len(refused))
         gc.freeze()  # Thousands of connections would otherwise be walked by every full collection.
+
+    async def _start(self, agent: Agent, bus: Bus) -> None:
+        await agent.start(bus)
+        if (seed := self._settings.tube_seed) is not None:
+            from tertia_agent.tube.service import TubeService
+
+            store = store_path(self._settings.state_dir, agent.id)
+            await TubeService(bus, self._sites[agent.id], store, seed, self._solvers).start()
 
     async def _watch(self) -> None:
         while True:

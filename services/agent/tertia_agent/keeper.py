@@ -20,7 +20,7 @@ class Keeper:
     def __init__(self, file: Path, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
         self._file, self._written = file, site
         self.id = site.id
-        self.folder = store.path.parent
+        self.store_path, self.folder = store.path, store.path.parent
         self.state = store.load()
         self._heard_now, self._wall = self.state.now, self.state.wall
         self._store, self._solvers, self._writers = store, solvers, writers

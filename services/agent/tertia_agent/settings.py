@@ -15,6 +15,8 @@ class AgentSettings(Settings):
     """Touched every few seconds while all the process's agents are in the pool and hear the coordinator."""
     roster_file: Path | None = None
     """Gets each site's file, id and baseline once all are loaded, for whoever launched this process."""
+    tube_seed: int | None = Field(default=None, ge=0)
+    """Lets the sites take part in the design of a tube. All of a fleet's agents need the same."""
     site_api_port: int | None = Field(default=None, ge=0, le=65535)
     """Switches on the sites' own API. Zero takes any free port."""
     site_api_host: str = "127.0.0.1"

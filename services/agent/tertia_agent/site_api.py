@@ -11,6 +11,7 @@ from fastapi import Request as Call
 from tertia_agent.news import Forecasts, Measurements, Replan, Setpoints
 from tertia_agent.service import Agent, BusyError
 from tertia_agent.settings import AgentSettings
+from tertia_agent.tube.routes import add_policy_routes
 from tertia_shared.documents import DocumentError
 from tertia_shared.errors import InputError
 from tertia_shared.grid import MAX_SLOTS
@@ -102,4 +103,5 @@ def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
         """Plan again on new forecasts or prices, keeping the commitments as nearly as possible."""
         return await replan(find(id), await read_json(call, Forecasts))
 
+    add_policy_routes(app, lambda site_id: find(site_id).keeper.store_path)
     return app

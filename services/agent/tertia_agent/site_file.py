@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
+from tertia_agent.usual_day import with_usual_forecasts
 from tertia_shared import documents
 from tertia_shared.errors import InputError
 from tertia_shared.grid import TimeGrid
@@ -24,10 +25,10 @@ def read_site(path: Path, grid: TimeGrid | None = None) -> Site:
 
 
 def load_site(path: Path, grid: TimeGrid | None = None) -> Site:
-    """As `read_site`, with the baselines that the file leaves out planned."""
+    """As `read_site`, with the forecasts and baselines that the file leaves out filled in."""
     site = read_site(path, grid)
     try:
-        site = with_baseline(site)
+        site = with_baseline(with_usual_forecasts(site))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for note in site.notes():

@@ -13,7 +13,12 @@ from tertia_shared.schema import Schema
 from tertia_shared.subjects import file_name
 
 LAYOUT = Layout(
-    "agent", ("CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL)",)
+    "agent",
+    (
+        """CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
+        CREATE TABLE policy (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
+        CREATE TABLE solar (start INTEGER PRIMARY KEY, power_kw REAL NOT NULL)""",
+    ),
 )
 
 
@@ -62,7 +67,7 @@ class Store:
     """Holds no file open, since one process may host thousands of agents. Every call blocks."""
 
     def __init__(self, state_dir: Path, site: Site) -> None:
-        self.path = _path(state_dir, site.id)
+        self.path = store_path(state_dir, site.id)
         self._site = site
 
     def load(self) -> State:
@@ -92,7 +97,7 @@ class Store:
             sql.execute("REPLACE INTO state VALUES (1, ?)", [state.model_dump_json()])
 
 
-def _path(state_dir: Path, site_id: str) -> Path:
+def store_path(state_dir: Path, site_id: str) -> Path:
     return state_dir / "agents" / file_name(site_id) / "plan.sqlite"
 
 
@@ -109,7 +114,7 @@ def _read(path: Path) -> State | None:
 
 def stored_state(state_dir: Path, site_id: str) -> State | None:
     """None if the agent has stored nothing, and so runs its baseline. Safe to call while the agent runs."""
-    return _read(_path(state_dir, site_id))
+    return _read(store_path(state_dir, site_id))
 
 
 def stored_plan(state_dir: Path, site_id: str) -> Plan | None:

@@ -1,0 +1,58 @@
+"""A private broker and processes of agents, for a study whose other party is the command itself."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tertia.exits import RunError
+from tertia.launcher.child import Child, stop_all
+from tertia.launcher.machine import allow_open_files, cores
+from tertia.launcher.system import FILES_PER_SITE, HURRIED_SECONDS, LEAN_PROCESS
+from tertia.launcher.watchdog import Watchdog
+from tertia_shared.access.permissions import Policy, pool_member
+from tertia_shared.broker.local import Broker
+from tertia_shared.bus import Role
+
+
+@dataclass
+class Stage:
+    scratch: Path
+    broker: Broker
+    group: int
+    shares: list[slice]
+    """The sites of each process: there is one per core."""
+    hosts: list[Child] = field(default_factory=list)
+
+    @property
+    def state_dir(self) -> Path:
+        """Of all the agents."""
+        return self.scratch / "state"
+
+    def add_host(self, name: str, module: str, arguments: list[str], **variables: str) -> None:
+        """It is not started yet."""
+        variables |= LEAN_PROCESS | self.broker.environment(Role.AGENT)
+        variables["TERTIA_STATE_DIR"] = str(self.state_dir)
+        self.hosts.append(Child(name, module, self.scratch / name, variables, self.group, arguments))
+
+    def check(self) -> None:
+        if not self.broker.is_running:
+            raise RunError("the broker has ended")
+        for host in self.hosts:
+            host.check()
+
+
+@contextmanager
+def open_stage(sites: int, policy: Policy = pool_member) -> Iterator[Stage]:
+    """Nothing of it is left afterwards."""
+    allow_open_files(FILES_PER_SITE * sites)
+    with ExitStack() as stack:
+        scratch = Path(tempfile.mkdtemp(prefix="tertia-"))
+        watchdog = Watchdog(scratch)
+        stack.callback(watchdog.clear_up)
+        broker = stack.enter_context(Broker(scratch / "broker", policy=policy, process_group=watchdog.group))
+        count = min(cores(), sites)
+        stage = Stage(scratch, broker, watchdog.group, [slice(index, None, count) for index in range(count)])
+        stack.callback(stop_all, stage.hosts, HURRIED_SECONDS)
+        yield stage

@@ -1,0 +1,74 @@
+"""The distributed design: ordinary agents on a private broker, with this process as the aggregator."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from tertia.exits import RunError
+from tertia.launcher.stage import Stage, open_stage
+from tertia_agent.store import store_path
+from tertia_agent.tube.policy import Policy, stored_policy
+from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.log.outputs import MessageFile
+from tertia_coordinator.tube.bus_fleet import BusFleet
+from tertia_coordinator.tube.method import Outcome, design
+from tertia_coordinator.tube.terms import Wishes
+from tertia_shared.bus import Role, connect
+from tertia_shared.tube.width import TubeError
+
+CONNECT_SECONDS = 120
+POLL_SECONDS = 0.25
+
+
+def negotiate(
+    files: Sequence[Path],
+    ids: Sequence[str],
+    wishes: Wishes,
+    seed: int,
+    log_file: Path,
+    show: Callable[[str], None],
+) -> tuple[Outcome, list[Policy]]:
+    """What the aggregator learnt, and the policies that are then found in the agents' stores."""
+    show(f"Starting {len(ids):,} agents")
+    with open_stage(len(ids)) as stage:
+        for number, share in enumerate(stage.shares, 1):
+            paths = [str(file.absolute()) for file in files[share]]
+            stage.add_host(f"agents-{number}", "tertia_agent", paths, TERTIA_TUBE_SEED=str(seed))
+        try:
+            outcome = asyncio.run(_aggregate(stage, ids, wishes, log_file, show))
+        except TubeError as error:
+            raise RunError("\n".join([str(error), *(host.last_words() for host in stage.hosts)])) from None
+        policies = [stored_policy(store_path(stage.state_dir, site)) for site in ids]
+    found = [policy for policy in policies if policy]
+    if len(found) < len(ids):
+        raise RunError("an agent did not store its policy")
+    return outcome, found
+
+
+async def _aggregate(
+    stage: Stage, ids: Sequence[str], wishes: Wishes, log_file: Path, show: Callable[[str], None]
+) -> Outcome:
+    log, role = MessageLog(max_bytes=0), Role.COORDINATOR
+
+    def record(subject: str, data: bytes) -> None:
+        if subject.endswith(".tube_strain"):  # About a megabyte each.
+            data = data.partition(b',"packed_kwh"')[0] + b',"omitted_bytes":%d}' % len(data)
+        log.record(subject, data)
+
+    async with await connect(stage.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
+        file, fleet = MessageFile(log, log_file), BusFleet(bus, ids)
+        await bus.tap(record)
+        await fleet.listen()
+        for host in stage.hosts:
+            host.start()
+        writing, designing = asyncio.create_task(file.run()), asyncio.create_task(design(fleet, wishes, show))
+        try:
+            while not designing.done():
+                stage.check()
+                await asyncio.wait([designing], timeout=POLL_SECONDS)
+            await bus.flush()
+            return designing.result()
+        finally:
+            designing.cancel()
+            writing.cancel()
+            file.close()
