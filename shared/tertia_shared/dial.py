@@ -16,6 +16,7 @@ from nats.aio.client import Client
 from tertia_shared.access.keys import Credentials
 from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
+from tertia_shared.wire import WireClient
 
 _HANDSHAKE_SECONDS = 10
 
@@ -116,7 +117,7 @@ class Dialer:
             proof = {"user_jwt_cb": credentials.jwt.encode, "signature_cb": credentials.key.sign_nonce}
         elif not self.anonymous and not any("@" in url for url in self.endpoint.urls):
             proof = {"signature_cb": no_proof}
-        client = Client()
+        client = WireClient()
         try:
             await client.connect(
                 list(self.endpoint.urls),

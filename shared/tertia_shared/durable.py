@@ -130,7 +130,8 @@ async def consume(bus: Bus, channel: Channel, handler: Callable[[Message], Await
                 stop_if_cancelled()
                 with suppress(TimeoutError):
                     for raw in await reader.fetch(1, timeout=1):
-                        await _serve(raw, handler)
+                        if raw.subject == channel.subject:  # It is the subject that proves the sender.
+                            await _serve(raw, handler)
         except _TROUBLE as error:
             failures = failures + 1 if bus.is_connected else 0
             _note(channel, error, failures)

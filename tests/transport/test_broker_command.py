@@ -11,7 +11,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from tertia_shared.broker.local import last_endpoint
+from tertia_shared import subjects, wire
+from tertia_shared.broker.local import Broker, Certificate, last_endpoint
 from tertia_shared.broker.server import free_port, nats_server
 from tertia_shared.bus import AccessRefusedError, Role, connect
 from tertia_shared.settings import Settings
@@ -99,3 +100,28 @@ async def test_a_server_that_includes_the_printed_configuration_enforces_permiss
     finally:
         server.kill()
         server.wait()
+
+
+@pytest.mark.parametrize("scheme", ["nats", "tls"])
+async def test_a_crowd_of_messages_is_read_in_batches_and_in_order(tmp_path, monkeypatch, scheme):
+    pauses, pause = [], wire._pause
+    monkeypatch.setattr(wire, "_pause", lambda *how: pauses.append(pause(*how)))
+    certificate = Certificate(*write_certificate(tmp_path)) if scheme == "tls" else None
+    with Broker(tmp_path / "broker", certificate=certificate) as broker:
+        settings = broker.settings(Role.COORDINATOR)
+        if certificate:
+            trust = {"nats_url": [f"tls://localhost:{broker.port}"], "tls_ca_file": certificate.chain_file}
+            settings = settings.model_copy(update=trust)
+        async with (
+            await connect(settings, Role.COORDINATOR, timeout=60) as sender,
+            await connect(settings, Role.OBSERVER, timeout=60) as reader,
+        ):
+            heard = []
+            await reader.subscribe(subjects.EVERYTHING, lambda message: heard.append(int(message.data)))
+            assert await reader.flush(60)
+            for first in (0, 60, 120):
+                for number in range(first, first + 60):
+                    await sender.publish(subjects.to_pool("x"), b"%d" % number)
+                await until(lambda first=first: len(heard) == first + 60)
+                assert bool(pauses) == (first > 0)
+            assert heard == list(range(180))
