@@ -35,7 +35,10 @@ class SeriesFile(Options):
             raise ValueError("a file cannot be named here; give the values themselves")
         if not str(file).isprintable():
             raise ValueError(r"should be printable text; in double quotes, write / and not \ in a path")
-        return Path(folder) / (Path.home() / str(file)[2:] if str(file).startswith("~/") else file)
+        path = Path(folder) / (Path.home() / str(file)[2:] if str(file).startswith("~/") else file)
+        # For whoever must hand the files on with their document.
+        (info.context or {}).get("named_files", {})[file] = path
+        return path
 
     def read(self, timezone: str | None = None) -> Series:
         """`timezone` serves where neither the file nor this field names one. A changed file is read anew."""
