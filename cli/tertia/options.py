@@ -23,6 +23,6 @@ DeadlineOption: TypeAlias = Annotated[
     typer.Option(
         "--deadline",
         metavar="SECONDS",
-        help="How long a request may take. The default is 120, and 900 under tightening and central.",
+        help="How long a request may take. The default is 120 under pricing, and 600 or 900 otherwise.",
     ),
 ]

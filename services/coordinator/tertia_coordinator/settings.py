@@ -8,14 +8,14 @@ from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
 from tertia_shared.settings import Settings
 
 _DEADLINE_SECONDS = 120.0
-_SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0}
+_SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600.0}
 
 
 class CoordinatorSettings(Settings):
     method: Literal["pricing", "tightening", "flexibility", "admm"] = "pricing"
     """For requests that name none."""
     deadline_seconds: float | None = Field(default=None, gt=0, le=86400)
-    """How long a negotiation may take. By default 120 s; 600 s under `admm`, 900 s under `tightening`."""
+    """For a negotiation. By default 120 s; 600 s under `admm` and `flexibility`, 900 s under `tightening`."""
     flexibility_points: PointCount = DEFAULT_POINTS
     """How many points of its function each site is asked for under `flexibility`. The paper has 3."""
     admm_variant: Literal["regular", "fast", "pj", "fast-pj", "two-step"] = "two-step"
