@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import pytest
 import yaml
@@ -9,7 +10,7 @@ from typer.testing import CliRunner
 
 from tertia.main import app
 from tertia.replica import ensure_site
-from tertia_agent.site_file import load_site
+from tertia_agent.site_file import load_site, read_site
 from tertia_lab.examples import site_document
 from tertia_shared.errors import InputError
 from tests.support.compose import ROOT
@@ -35,6 +36,21 @@ def test_each_site_mounts_only_its_own_file_and_volume(tmp_path):
         assert name in document["volumes"]
     assert {service["image"] for service in document["services"].values()} == {"mine:1"}
     assert "build" not in document["services"]["broker"]
+
+
+def test_a_site_loads_from_what_its_container_mounts(tmp_path):
+    pool = shutil.copytree(ROOT / "examples" / "home", tmp_path / "pool")
+    (pool / "prices.csv").rename(tmp_path / "prices.csv")
+    site = pool / "home.yaml"
+    site.write_text(site.read_text().replace("prices.csv", "{file: ../prices.csv}"))
+    (pool / "neighbour.csv").touch()
+    service = compose(pool, [])["services"]["site-home"]
+    container = tmp_path / "container"
+    (container / "site").mkdir(parents=True)
+    for mount in service["volumes"][:-1]:
+        shutil.copy(mount["source"], container / mount["target"][1:])
+    assert len(service["volumes"]) == 5
+    assert read_site(container / service["command"][-1][1:]) == read_site(site)
 
 
 def test_the_printed_services_are_those_of_the_repositorys_file(tmp_path):

@@ -1,5 +1,6 @@
 """`tertia compose`."""
 
+import posixpath
 import re
 import stat
 from hashlib import sha256
@@ -13,12 +14,15 @@ from tertia import terminal
 from tertia.options import PoolArgument
 from tertia.pool import Member, check_members, site_files
 from tertia_agent.plan import Plan
+from tertia_agent.site import Site
 from tertia_agent.site_file import load_site
+from tertia_shared import documents
 from tertia_shared.broker.authority import new_join_token
 from tertia_shared.errors import InputError
 
 IMAGE = "tertia"
 USER_ID = 10001
+HOME = "/home/tertia"
 MAX_SITES = 1000
 """A Linux bridge, and so a Docker network, has 1,023 ports."""
 
@@ -28,6 +32,8 @@ HEADER = """\
 """
 
 Service = dict[str, Any]
+Mounts = dict[str, Path]
+"""A site's files by their paths in its container, its own file first."""
 
 
 def compose(
@@ -39,19 +45,22 @@ def compose(
 ) -> None:
     """Print a Docker Compose file for a pool.
 
-    Each site gets a service, which mounts only its own file and its own volume. Save the file with
-    `tertia compose POOL > compose.yml`, and start it with `docker compose -f compose.yml up`.
+    Each site gets a service, which mounts only its own file, the series files that this names, and its own
+    volume. Save the file with `tertia compose POOL > compose.yml`, and start it with
+    `docker compose -f compose.yml up`.
     """
     members = _members(pool)
     source = None if image else _checkout()
     if not image and not source:
         terminal.note(f"This needs an image: run `docker build -t {IMAGE} .` in Tertia's source folder.")
-    if hidden := [member.file for member in members if not _container_can_read(member.file)]:
+    mounts = {member.id: _mounts(member.file) for member in members}
+    files = {file for site in mounts.values() for file in site.values()}
+    if hidden := sorted(file for file in files if not _container_can_read(file)):
         terminal.note(
-            f"The containers' user ({USER_ID}) cannot read {len(hidden)} of the site files, such as"
+            f"The containers' user ({USER_ID}) cannot read {len(hidden)} of the sites' files, such as"
             f" {hidden[0]}. Make them readable to all, and keep their folder private."
         )
-    print(HEADER + yaml.dump(compose_file(members, image, source), Dumper=_Dumper, sort_keys=False), end="")
+    print(HEADER + yaml.dump(compose_file(mounts, image, source), Dumper=_Dumper, sort_keys=False), end="")
 
 
 class _Dumper(yaml.SafeDumper):
@@ -69,6 +78,18 @@ def _members(pool: Path) -> list[Member]:
     ]
     check_members(members)
     return members
+
+
+def _mounts(file: Path) -> Mounts:
+    """Each series file goes where the site's file says that it is."""
+    named: dict[Path, Path] = {}
+    context = {"folder": file.parent, "named_files": named}
+    documents.validate(Site, {"id": file.stem} | documents.read(file), str(file), context)
+    # The site's file keeps its name, which is the id of a site that states none.
+    return {f"/site/{file.name}": file} | {
+        posixpath.normpath(Path("/site", re.sub(r"^~(?=/)", HOME, str(written)))): path
+        for written, path in named.items()
+    }
 
 
 def _checkout() -> Path | None:
@@ -94,7 +115,7 @@ def service_name(site_id: str) -> str:
     return f"site-{readable}--{sha256(site_id.encode()).hexdigest()[:10]}"
 
 
-def compose_file(members: list[Member], image: str | None, source: Path | None) -> dict[str, Any]:
+def compose_file(sites: dict[str, Mounts], image: str | None, source: Path | None) -> dict[str, Any]:
     """But for the agents and the way they get the token, this is the repository's docker-compose.yml."""
     token = {"TERTIA_JOIN_TOKEN": f"${{TERTIA_JOIN_TOKEN:-{new_join_token()}}}"}
     services = {
@@ -105,12 +126,12 @@ def compose_file(members: list[Member], image: str | None, source: Path | None) 
             {
                 "TERTIA_PRINT_MESSAGES": "1",
                 "TERTIA_TSO_URL": "http://tso-sim:8001",
-                "TERTIA_EXPECTED_AGENTS": str(len(members)),
+                "TERTIA_EXPECTED_AGENTS": str(len(sites)),
             },
         ),
         "tso-sim": _api("tso", 8001, {}),
     }
-    services |= {service_name(member.id): _agent(member, token) for member in members}
+    services |= {service_name(site_id): _agent(site_id, mounts, token) for site_id, mounts in sites.items()}
     if source:
         arguments = {"BASE_IMAGE": "${TERTIA_BASE_IMAGE:-python:3.12-slim}"}
         services["broker"]["build"] = {"context": _literal(source), "args": arguments}
@@ -173,20 +194,19 @@ def _api(role: str, port: int, extra: dict[str, str]) -> Service:
     }
 
 
-def _agent(member: Member, token: dict[str, str]) -> Service:
-    # Under its own name, which is the id of a site that states none.
-    inside = _literal(f"/site/{member.file.name}")
+def _agent(site_id: str, mounts: Mounts, token: dict[str, str]) -> Service:
+    files = [
+        {"type": "bind", "source": _literal(file.resolve()), "target": _literal(inside), "read_only": True}
+        for inside, file in mounts.items()
+    ]
     return {
-        "command": ["python", "-m", "tertia_agent", inside],
+        "command": ["python", "-m", "tertia_agent", files[0]["target"]],
         "environment": {
             "TERTIA_NATS_URL": "nats://broker:4222",
             "TERTIA_HEALTH_FILE": "/tmp/healthy",
             **token,
         },
-        "volumes": [
-            {"type": "bind", "source": _literal(member.file.resolve()), "target": inside, "read_only": True},
-            f"{service_name(member.id)}:/state",
-        ],
+        "volumes": [*files, f"{service_name(site_id)}:/state"],
         "networks": ["sites"],
         "depends_on": {"broker": {"condition": "service_healthy"}},
         "healthcheck": _heartbeat(15),
