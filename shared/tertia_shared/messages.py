@@ -199,7 +199,7 @@ class Unable(Step):
     """The details may quote the site's data, so they stay in the site's own log."""
 
 
-class Commit(Step, Order):
+class Commit(Step, Timed):
     """The decision is stored: the prepared schedule is now the plan."""
 
 

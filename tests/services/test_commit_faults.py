@@ -125,3 +125,38 @@ async def test_a_coordinator_that_was_taken_over_cannot_commit(rig):
     assert old.results() == []
     await until(lambda: not any(rig.stored(site_id).prepared for site_id in rig.sites))
     assert_applied_once(rig, await rig.serve(rig.request("again", 30)))
+
+
+async def test_agents_whose_fallback_began_before_the_decision_are_not_committed(rig):
+    await rig.serve(rig.request("first", 20, hour=15))
+    site_id = next(iter(rig.coordinator.activation("first").shares_kw))
+    await rig.submit(rig.request("second", 5, hour=20, issued_at=rig.time(14.75)))
+    await until(lambda: any(each.state != "queued" for each in rig.coordinator.pending()))
+    _, go = hold_up(rig.coordinator._leadership, "confirm")
+    await until(lambda: all(rig.agent(each).keeper.prepared for each in rig.sites))
+
+    rig.intercept(site_id, incoming=lambda message: None if message.kind == "release" else message)
+    await until(lambda: rig.agent(site_id).keeper.now == rig.time(14.75))
+    rig.coordinator._ledger.now = rig.time(15)  # As a wall clock would move on.
+    assert await rig.agent(site_id).keeper.fall_back()
+    await until(lambda: rig.states()[site_id] != "present")
+    go.set()
+
+    assert site_id in {
+        each.agent for each in (await rig.result("second")).incidents if each.kind == "left_out"
+    }
+    rig.intercept(site_id)
+    await rig.all_present()
+    await until(
+        lambda: rig.coordinator._cover.next_unsettled() is None and not rig.coordinator._roster.awaited
+    )
+    rig.assert_books_balance()
+
+
+@pytest.mark.parametrize("place", ["scope.job_for", "bus_pool.BusPool.prepare"])
+async def test_a_request_that_trips_the_coordinator_fails_and_the_next_is_served(rig, monkeypatch, place):
+    with monkeypatch.context() as patch:
+        patch.setattr(f"tertia_coordinator.{place}", lambda *_: 1 / 0)
+        result = await rig.serve(rig.request("poison", 30))
+    assert (result.status, "internal error" in result.reason) == ("failed", True)
+    assert (await rig.serve(rig.request("next", 30))).status == "fulfilled"

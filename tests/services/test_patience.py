@@ -38,3 +38,8 @@ def test_an_agent_that_trails_every_round_runs_out_of_budget():
 def test_a_solve_within_its_time_limit_is_not_trailing():
     patience, arrivals = Patience(2.0), dict.fromkeys(range(20), 0.01) | {7: 1.9}
     assert not any(play_round(patience, arrivals, solve_seconds=2.0)[0] for _ in range(10))
+
+
+def test_an_agent_that_is_asked_alone_keeps_nobody_waiting():
+    patience = Patience(2.0)
+    assert not any(play_round(patience, {0: 0.9})[0] for _ in range(10))

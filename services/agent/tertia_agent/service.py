@@ -193,18 +193,29 @@ class Agent:
 
     async def _join(self, order: messages.Welcome) -> None:
         self._lease_seconds, self._declined = order.lease_seconds, ""
+        is_new_time = self._hears(order)
         # A question may follow at once, and must find us joined.
         self.joined = self.joined or order.revision == self.keeper.state.revision
-        await self._note_time(order)
+        if is_new_time:
+            await self.keeper.save_clock()
         if not await self.keeper.resume(order.revision):
             self.joined = self.joined and not self.keeper.state.fallback
 
+    def _hears(self, order: messages.Timed) -> bool:
+        """Whether the time needs saving. A late message does not turn the clock back."""
+        known = self.keeper.now
+        if self.joined and known and order.now and order.now < known and order.wall == self.keeper.wall:
+            return False
+        return self.keeper.hears(order.now, order.wall)
+
     async def _note_time(self, order: messages.Timed) -> None:
-        if self.keeper.hears(order.now, order.wall):
+        if self._hears(order):
             await self.keeper.save_clock()
 
     async def _commit(self, order: messages.Commit) -> None:
         self._end_negotiation((order.epoch, order.negotiation))
+        if self.keeper.prepared == order.negotiation:
+            self._hears(order)  # It is saved with the plan, so that a fallback spares the slots before now.
         if await self.keeper.commit(order.negotiation):
             revision = self.keeper.state.revision
             await self._send(

@@ -17,7 +17,7 @@ LAYOUT = Layout(
     (
         """CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
         CREATE TABLE policy (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
-        CREATE TABLE solar (start INTEGER PRIMARY KEY, power_kw REAL NOT NULL)""",
+        CREATE TABLE solar (start INTEGER NOT NULL UNIQUE, power_kw REAL NOT NULL)""",
     ),
 )
 

@@ -1,6 +1,7 @@
 """Serving a request: from the queue to a stored result."""
 
 import logging
+import sqlite3
 import time
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from tertia_coordinator.bus_pool import Tally
 from tertia_coordinator.commitment import Commitment
 from tertia_coordinator.ledger import Ledger
 from tertia_coordinator.market.orders import Order
-from tertia_coordinator.negotiation import Agreement, Job, Negotiations
+from tertia_coordinator.negotiation import INTERNAL_ERROR, Agreement, Job, Negotiations
 from tertia_coordinator.pool import Dispatch, MethodError
 from tertia_coordinator.rollover import Rollover
 from tertia_coordinator.settings import CoordinatorSettings
@@ -42,29 +43,41 @@ class Desk:
         """Give the request its result."""
         ledger, request = self._ledger, queued.request
         if ledger.grid is None:
-            request = request.model_copy(update={"method": request.method or self._settings.method})
-            reason = "no agent has joined the pool"
-            self._close(admission.unserved(request, None, "failed", reason, seconds=queued.seconds))
+            self._fail(queued, "no agent has joined the pool")
             return
         try:
             request = self._complete(self._with_its_offer(request))
-            self._check_method(request)
-            await self._rollover.make_room(request)
-            order = Order(request, *ledger.clock) if request.bids else None
-            admitted = order.admitted if order else admission.admit(request, *ledger.clock)
-            agents = scope.eligible(ledger, request, admitted.window, admitted.requested_kw)
+            admitted, order, job = await self._admit(request)
         except RejectedError as error:
-            request = self._complete(request)
-            self._close(
-                admission.unserved(request, ledger.grid, "rejected", str(error), seconds=queued.seconds)
+            result = admission.unserved(
+                self._complete(request), ledger.grid, "rejected", str(error), seconds=queued.seconds
             )
+            self._close(result)
+            return
+        except sqlite3.Error:
+            raise
+        except Exception:  # It would be first in the queue again after every restart.
+            log.exception("admitting request %s failed", queued.id)
+            self._fail(queued, INTERNAL_ERROR)
             return
         ledger.now = admitted.now
-        assert request.method
-        band = scope.less(admitted.coupling, scope.inheritance_kw(ledger, request, agents, admitted.slots))
-        job = scope.job_for(ledger, request, request.method, agents, admitted.window, band)
         with self._negotiations.showing(request, admitted.requested_kw) as tally:
             await self._negotiate(queued, admitted, order, job, tally)
+
+    async def _admit(self, request: Request) -> tuple[Admitted, Order | None, Job]:
+        ledger = self._ledger
+        assert request.method
+        self._check_method(request)
+        await self._rollover.make_room(request)
+        order = Order(request, *ledger.clock) if request.bids else None
+        admitted = order.admitted if order else admission.admit(request, *ledger.clock)
+        agents = scope.eligible(ledger, request, admitted.window, admitted.requested_kw)
+        band = scope.less(admitted.coupling, scope.inheritance_kw(ledger, request, agents, admitted.slots))
+        return admitted, order, scope.job_for(ledger, request, request.method, agents, admitted.window, band)
+
+    def _fail(self, queued: Queued, reason: str) -> None:
+        request = queued.request.model_copy(update={"method": queued.request.method or self._settings.method})
+        self._close(admission.unserved(request, None, "failed", reason, seconds=queued.seconds))
 
     def _complete(self, request: Request) -> Request:
         grid, now = self._ledger.clock

@@ -161,9 +161,11 @@ class Ledger:
         """An older plan is a late message. The same revision differs if the site's file was edited."""
         if hello.revision != member.revision:
             return hello.revision > member.revision
-        baseline_kw = _moved(hello.baseline_kw, hello.grid, self.clock[0], member.baseline_kw)
-        edited = hello.zone != member.zone or np.abs(baseline_kw - member.baseline_kw).max() > NOISE_KW
-        return bool(edited) and not member.released_from
+        pairs = (hello.baseline_kw, member.baseline_kw), (hello.plan_kw, member.plan_kw)
+        drift_kw = np.abs(
+            [_moved(said, hello.grid, self.clock[0], known) - known for said, known in pairs]
+        ).max()
+        return bool(hello.zone != member.zone or drift_kw > NOISE_KW) and not member.released_from
 
     def adopt(self, member: Member, hello: Hello) -> None:
         """Take an agent's word for its plan. A surprise in a slot goes to the last commitment over it."""

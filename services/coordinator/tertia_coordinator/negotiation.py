@@ -15,7 +15,7 @@ import numpy as np
 from tertia_coordinator.admission import missed_kw, rounded
 from tertia_coordinator.bus_pool import BusPool, Tally, Terms
 from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.leadership import Leadership
+from tertia_coordinator.leadership import Leadership, NotLeaderError
 from tertia_coordinator.link import Link
 from tertia_coordinator.methods import METHODS
 from tertia_coordinator.methods.admm import admm
@@ -31,6 +31,7 @@ from tertia_shared.questions import Window
 
 log = logging.getLogger(__name__)
 
+INTERNAL_ERROR = "the coordinator had an internal error; see its log"
 _ATTEMPTS = 5
 _CAP_SLACK_KW = 0.01
 _METHOD_SHARE = 0.9
@@ -134,6 +135,11 @@ class Negotiations:
             pool, agreement = self._open(job, tally, deadline), None
             try:
                 agreement = await self._attempt(job, pool)
+            except (MethodError, NotLeaderError):
+                raise
+            except Exception as error:
+                log.exception("preparing request %s failed", job.request)
+                raise MethodError(INTERNAL_ERROR) from error
             finally:
                 await self._close(pool, tally, abort=agreement is None)
             if agreement:
@@ -197,7 +203,7 @@ class Negotiations:
     async def announce(self, agreement: Agreement) -> None:
         self._roster.await_commit(agreement.power_kw)
         order = Commit(
-            epoch=self._link.epoch, request=agreement.job.request, negotiation=agreement.negotiation
+            **self._roster.heading(), request=agreement.job.request, negotiation=agreement.negotiation
         )
         await self._tell(agreement.job.private, agreement.power_kw, order)
 

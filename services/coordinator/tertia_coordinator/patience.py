@@ -23,7 +23,7 @@ class Patience:
 
     def start_round(self, agents: int, solve_seconds: float) -> None:
         """`solve_seconds` is how long the question allows a solver to take."""
-        self._few = max(1, int(_TRAILING_SHARE * agents))
+        self._few = max(1, int(_TRAILING_SHARE * agents)) if agents > 1 else 0
         self._most = max(2, agents // 2 + 1)
         self._solve_seconds = solve_seconds
         self._waiting = agents

@@ -116,7 +116,7 @@ class Roster:
         recent = time.monotonic() - lease
         self._declined = {agent: entry for agent, entry in self._declined.items() if entry[1] > recent}
         await self._link.call_roll(
-            messages.RollCall(**self._heading(), closed=self._closed, lease_seconds=lease)
+            messages.RollCall(**self.heading(), closed=self._closed, lease_seconds=lease)
         )
 
     def _lose(self, member: Member) -> None:
@@ -172,18 +172,20 @@ class Roster:
         if hello and hello.fallback_from and hello.fallback_from <= now:
             # It has already stopped delivering, and cannot take up its plan in the middle.
             self._presence[member.id].in_step = False
+            if self.pool:  # Or a commit and the release would both make the next revision.
+                self.pool.give_up(member.id, "it had fallen back")
             await self._link.tell(member.id, self._release_order(member, hello.fallback_from))
         elif member.released_from:
             await self._release(member)
         elif decided:
-            commit = messages.Commit(epoch=epoch, request=member.request, negotiation=member.committed)
+            commit = messages.Commit(**self.heading(), request=member.request, negotiation=member.committed)
             await self._link.tell(member.id, commit)
             if hello:  # It has yet to be welcomed, which needs the plan that it will then have.
                 await self._link.tell(member.id, messages.Introduce(epoch=epoch, revision=member.revision))
         else:
             if hello:
                 lease = LEASE_CALLS * self.heartbeat_seconds
-                welcome = messages.Welcome(**self._heading(), revision=member.revision, lease_seconds=lease)
+                welcome = messages.Welcome(**self.heading(), revision=member.revision, lease_seconds=lease)
                 await self._link.tell(member.id, welcome)
             self._confirm(member)
 
@@ -206,10 +208,11 @@ class Roster:
 
     def _release_order(self, member: Member, start: datetime) -> messages.Release:
         return messages.Release(
-            **self._heading(), revision=member.revision, committed=member.committed, start=start
+            **self.heading(), revision=member.revision, committed=member.committed, start=start
         )
 
-    def _heading(self) -> dict[str, Any]:
+    def heading(self) -> dict[str, Any]:
+        """The fields of an order that tells the time."""
         return {"epoch": self._link.epoch, "now": self._ledger.now, "wall": self._settings.on_wall_clock}
 
     async def _take_hello(self, agent: str, hello: messages.Hello) -> bool:
