@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from tertia_lab.charts import AMBER, BAND, BASELINE, BLUE, GREY, RED, SKY, chart
 from tertia_lab.tube.fleet import Design, Fleet
@@ -28,13 +29,11 @@ def draw_tube(path: Path, fleet: Fleet, design: Design, decoupled: Design, fresh
         ):
             export, count = trial.export_kwh / hours, len(trial.outside)
             axes.fill_between(times, *edges, **BAND, label="tube")
-            faint = min(0.5, max(0.05, 15 / count))
-            for outside, colour, alpha in ((False, BLUE, faint), (True, RED, 0.6)):
-                if len(days := export[trial.outside == outside]):
-                    axes.plot(times, days.T, color=colour, alpha=alpha, linewidth=0.6)
-                axes.plot(
-                    [], color=colour, linewidth=1, label="a day that leaves it" if outside else "a day inside"
-                )
+            lines, alpha = [np.column_stack([times, day]) for day in export], min(0.5, max(0.06, 25 / count))
+            axes.add_collection(LineCollection(lines, color=BLUE, alpha=alpha, linewidth=0.6, zorder=2))
+            axes.plot([], color=BLUE, linewidth=1, label="a day")
+            days, slots = np.nonzero(trial.outside[:, None] & ((export < edges[0]) | (export > edges[1])))
+            axes.plot(times[slots], export[days, slots], ".", color=RED, zorder=3, label="outside the tube")
             axes.plot(times, edges.T, color=AMBER, linewidth=1.2)
             axes.plot(times, reference, color="black", label="promised export")
             axes.plot(times, wider.T, **BASELINE)[0].set_label("decoupled tube")
@@ -66,9 +65,9 @@ def draw_charge(path: Path, fleet: Fleet, design: Design, simulation: Simulation
         for row, (name, course) in zip(panels, courses.items(), strict=True):
             row[0].set_ylabel(f"{name}\ndensity, 1/kWh")
             for axes, day in zip(row, (*SHOWN_DAYS, last), strict=True):
-                axes.hist(
-                    course.start_kwh[day, site], levels[::8], density=True, color=SKY, label="simulated"
-                )
+                counts, bins = np.histogram(course.start_kwh[day, site], levels[::8])
+                density = counts / (course.start_kwh.shape[-1] * np.diff(bins))
+                axes.stairs(density, bins, fill=True, color=SKY, label="simulated")
                 if course is simulation.free:
                     moments = model.moments_after(gains, storage.middle_kwh, day)
                     _bell(axes, levels, *moments, BLUE, "that day, in theory")

@@ -18,7 +18,6 @@ from tertia_shared.database import Database
 from tertia_shared.errors import InputError
 from tertia_shared.grid import MAX_SLOTS
 from tertia_shared.schema import Schema, Time
-from tertia_shared.tube.messages import MAX_LAGS
 
 LIKELY_OVER_PEAK = 3.0
 
@@ -96,7 +95,7 @@ def next_setpoint(store: Path, policy: Policy, readings: SolarReadings) -> Batte
     step, hours = 60 * policy.slot_minutes, policy.slot_minutes / 60
     first = round(readings.start.timestamp())
     now = first + step * len(readings.power_kw)
-    known_kw = _remember(store, dict(zip(range(first, now, step), readings.power_kw, strict=True)), now, step)
+    known_kw = _remember(store, dict(zip(range(first, now, step), readings.power_kw, strict=True)))
     slot = (now + 60 * policy.utc_offset_minutes) // step % len(policy.mean_kwh)
     wanted, missing = policy.gains[0] * policy.mean_kwh[slot], []
     for lag, gain in enumerate(policy.gains[1 : slot + 1], 1):
@@ -133,10 +132,10 @@ def _check(policy: Policy, readings: SolarReadings) -> None:
         raise InputError(f"stored_kwh: is far above max_kwh ({policy.storage.max_kwh:g}); give it in kWh")
 
 
-def _remember(store: Path, readings_kw: dict[int, float], now: int, step: int) -> dict[int, float]:
-    """Only readings near `now` are kept, so neither years of posts nor one wrong date fill the store."""
-    reach = 2 * MAX_LAGS * step
+def _remember(store: Path, readings_kw: dict[int, float]) -> dict[int, float]:
+    """Those posted last are kept, whatever their times, so one with a wrong date displaces no others."""
     with Database(store, LAYOUT, brief=True) as database, database.transaction() as sql:
         sql.executemany("REPLACE INTO solar VALUES (?, ?)", readings_kw.items())
-        sql.execute("DELETE FROM solar WHERE start NOT BETWEEN ? AND ?", [now - reach, now + reach])
+        latest = "SELECT rowid FROM solar ORDER BY rowid DESC LIMIT ?"
+        sql.execute(f"DELETE FROM solar WHERE rowid NOT IN ({latest})", [MAX_SLOTS])
         return dict(sql.execute("SELECT start, power_kw FROM solar"))
