@@ -148,6 +148,7 @@ class Run:
         for check, problem in findings:
             self.report.problems[check].add(problem)
         self.report.audits += 1
+        print(f"So far: {self.report.summary()}", flush=True)
 
     async def _snapshot(self):
         """None while the system is not at rest."""
