@@ -31,14 +31,14 @@ class _BatchingParser(parser.Parser):
 
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._sent = self._received_by_then = 0
+        self._counted_from = 0
+
+    def count_afresh(self) -> None:
+        self._counted_from = self.nc.stats["in_msgs"]
 
     async def parse(self, data: bytes = b"") -> None:
-        stats = self.nc.stats
-        if stats["out_msgs"] != self._sent:
-            self._sent, self._received_by_then = stats["out_msgs"], stats["in_msgs"]
         await super().parse(data)
-        received = stats["in_msgs"] - self._received_by_then
+        received = self.nc.stats["in_msgs"] - self._counted_from
         if received > _CROWD and 0 < len(data) < _BATCH_BYTES and self.nc.is_connected:
             seconds = min(received * _PAUSE_SECONDS_PER_MESSAGE, _LONGEST_PAUSE_SECONDS)
             _pause(self.nc._transport._io_writer.transport, seconds)
@@ -61,7 +61,14 @@ def _as_utf8(text: bytes) -> bytes:
 class WireClient(Client):
     def __init__(self) -> None:
         super().__init__()
-        self._ps = _BatchingParser(self)
+        self._ps = self._batching = _BatchingParser(self)
+
+    async def publish(
+        self, subject: str, payload: bytes = b"", reply: str = "", headers: dict[str, str] | None = None
+    ) -> None:
+        if not reply:  # JetStream's calls have one, and go on throughout a round.
+            self._batching.count_afresh()
+        await super().publish(subject, payload, reply, headers)
 
     async def _process_headers(self, headers: bytes | None) -> dict[str, str] | None:
         if headers:

@@ -263,7 +263,8 @@ class System:
         try:
             if api.get("/readyz", timeout=1).is_success:
                 return True
-            if api is self.coordinator_api and (agents := api.get("/v1/agents", timeout=1)).is_success:
+            counts = "/v1/agents?limit=0"
+            if api is self.coordinator_api and (agents := api.get(counts, timeout=1)).is_success:
                 self._show(f"Agents joining: {agents.json()['present']:,} of {len(self._files):,}")
         except httpx.TransportError:
             pass
