@@ -69,7 +69,8 @@ def draw_functions(path: Path, sites: Sequence[Site], day: Sequence[Served], poi
                 axes.set_title(f"{site.id}, {served.admitted.request.id}")
                 axes.set_xlabel("Change of export, kW")
                 _draw_function(axes, site, plan, served.admitted, points)
-                share = share_kw[np.abs(share_kw).argmax()]
+                shape = shape_of(served.admitted.coupling)
+                share = share_kw @ shape / (shape @ shape)
                 axes.axvline(share, color=charts.GREEN, linewidth=1.2, label="Dispatched")
             row[0].set_ylabel("Cost above the cheapest, €")
         figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)

@@ -105,6 +105,13 @@ def test_a_shaped_request_is_met_in_merit_order(points):
     assert changes[:, 1] == pytest.approx([96, 24] if points == 3 else [100, 20], abs=1e-3)
 
 
+def test_reshaping_uses_spare_power_that_varies_over_the_window():
+    varying = generator(100, 0, 0.1) | {"baseline_kw": [20, 80] * (SLOTS // 2)}
+    sites = [site("cheap", varying), site("dear", generator(100, 0, 0.4))]
+    assert serve(sites, [70, 70], points=3, tolerance=0)[1][0] == pytest.approx([20, 20], abs=1e-3)
+    assert serve(sites, [70, 70], points=9, tolerance=0)[1][0] == pytest.approx([70, 20], abs=1e-3)
+
+
 def test_what_a_lumpy_site_misses_is_dispatched_again():
     sites = [site("lump", generator(100, 0, 0.1, min_kw=100)), site("smooth", generator(100, 0, 0.4))]
     dispatch, changes = serve(sites, [30] * 2, tolerance=0.01)

@@ -10,9 +10,9 @@ from tertia_shared.schema import Schema
 PAPER_POINTS = 3
 DEFAULT_POINTS = 9
 MAX_POINTS = 33
-SOLVE_SECONDS = 5.0
+SOLVE_SECONDS = 10.0
 """The time limit of each of the MILPs behind a function."""
-CORNER_SECONDS = 20.0
+CORNER_SECONDS = 50.0
 """Once a function has taken this long, no further point is sought."""
 
 PointCount = Annotated[int, Field(ge=PAPER_POINTS, le=MAX_POINTS)]

@@ -1,11 +1,16 @@
 """La Bella 2020: the sites state what their flexibility costs, and a convex dispatch shares the request."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from tertia_coordinator.coupling import SLACK_KW, Coupling
 from tertia_coordinator.market.merit_order import MeritOrder
+from tertia_coordinator.methods.pricing.goal import Goal
+from tertia_coordinator.methods.pricing.ledger import Terms
+from tertia_coordinator.methods.pricing.market import AgentsLostError, Market
+from tertia_coordinator.methods.pricing.search import trim
 from tertia_coordinator.pool import Dispatch, MethodError, Pool
 from tertia_shared.arrays import Floats
 from tertia_shared.market.functions import FlexibilityFunction
@@ -30,6 +35,8 @@ async def flexibility(pool: Pool, coupling: Coupling) -> Dispatch:
         reach_kw = merit_order.most_kw if wanted_kw > 0 else merit_order.least_kw
         return shares.result(f"the sites' flexibility functions reach {reach_kw:,.6g} kW")
     await shares.close_the_gap(merit_order)
+    if all(function.between == "lines" for function in functions if function):
+        await shares.reshape(merit_order)
     return shares.result("the sites' steps are too coarse for the band")
 
 
@@ -107,6 +114,31 @@ class _Shares:
                     return
                 if self._offering[row] and self._pool.present[row]:
                     await self._try_alone(row)
+
+    async def reshape(self, merit_order: MeritOrder) -> None:
+        """Let the sites leave the common shape, with their switches held: the trim of `pricing`.
+
+        A site whose spare power varies over the window can then give all of it, and not just its least.
+        """
+        pool, shape, eur_per_kw = self._pool, self._shape, self._coupling.eur_per_kw
+        rows = np.flatnonzero(self._offering & pool.present)
+        if not len(rows) or not self._is_met() or pool.seconds_left() < _SPARE_SECONDS:
+            return
+        total_kw = float(self._power_kw.sum(axis=0) @ shape / (shape @ shape))
+        marginal = merit_order.cost_eur(total_kw + 0.5) - merit_order.cost_eur(total_kw - 0.5)
+        eur_per_mwh = np.where(shape < 0, -marginal, marginal) / (eur_per_kw @ np.abs(shape))
+        held = Question(mode="held", price_eur_per_mwh=eur_per_mwh.tolist())
+        market, price = Market(pool, Goal(self._coupling), rows), eur_per_mwh * eur_per_kw
+        answers = await pool.ask(
+            {row: held.model_copy(update={"hold": int(self._hold[row])}) for row in rows.tolist()}
+        )
+        market.ledger.add(Terms.plain("held", price, len(market.ledger.groups)), answers)
+        with suppress(AgentsLostError):
+            found = await trim(market, market.ledger.pattern[:, 0], price)
+            if found.fulfils and pool.present[rows].all():
+                self._power_kw = found.profiles_kw()
+        self._power_kw[~pool.present] = 0.0
+        await self.close_the_gap(merit_order)
 
     async def _try_alone(self, row: int) -> None:
         kept, before_kw = (self._power_kw[row].copy(), self._hold[row]), self._miss_kw()

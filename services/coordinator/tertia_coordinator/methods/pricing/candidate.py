@@ -54,7 +54,8 @@ class Candidate:
         bounds = dearer + earned + unproven - goal.dual_eur(prices)
         return max(float(bounds.min()) + goal.cost_eur(self.power_kw.sum(axis=0)), 0.0)
 
-    def dispatch(self) -> Dispatch:
+    def profiles_kw(self) -> Floats:
+        """Agents × slots."""
         ledger = self.market.ledger
         rows, sizes = ledger.groups.rows, ledger.groups.sizes
         power = np.zeros(ledger.answers[0].power_kw.shape)
@@ -62,9 +63,12 @@ class Candidate:
             power[rows] += (
                 np.repeat(self.weights[:, entry], sizes)[:, None] * ledger.answers[entry].power_kw[rows]
             )
+        return power.round(POWER_DECIMALS + 2)
+
+    def dispatch(self) -> Dispatch:
+        groups, power = self.market.ledger.groups, self.profiles_kw()
         hold = np.zeros(len(power), dtype=np.int64)
-        hold[rows] = np.repeat(self.market.rounds_of(self.patterns), sizes)
-        power = power.round(POWER_DECIMALS + 2)
+        hold[groups.rows] = np.repeat(self.market.rounds_of(self.patterns), groups.sizes)
         if self.fulfils:
             bound = self.gap_bound_eur()
             return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
