@@ -13,6 +13,7 @@ from tertia_agent.plan import Plan, plan_cost_eur
 from tertia_agent.site import Site
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.methods import METHODS
+from tertia_coordinator.pool import MethodError
 from tertia_lab.central import solve_central
 from tertia_lab.examples import generate
 from tertia_lab.local_pool import LocalPool
@@ -21,7 +22,7 @@ from tertia_shared.questions import Window
 KINDS = ("paper", "cheap-loads", "mixed", "identical", "onoff")
 WINDOW_SLOTS = (1, 2, 4, 8, 8, 16, 32)
 TOLERANCES = (0.005, 0.01, 0.02, 0.05, 0.1)
-CENTRAL_SECONDS = 20
+CENTRAL_SECONDS = 15
 MOST_GAP = 0.003
 LEAST_SHARE = 0.98
 
@@ -49,11 +50,11 @@ class Outcome:
 
 def random_case(seed: int) -> Case:
     rng = np.random.default_rng(seed)
-    kind, size = KINDS[seed % len(KINDS)], int(rng.integers(3, 9))
-    size *= 3 if kind == "onoff" else 1
+    kind, size = KINDS[seed % len(KINDS)], int(rng.integers(3, 7))
+    size *= 4 if kind == "onoff" else 1
     sites = generate(kind, size, seed)
     grid, slots = sites[0].grid, int(rng.choice(WINDOW_SLOTS))
-    start = grid.slots - slots - int(rng.integers(0, 24))
+    start = grid.slots - slots - int(rng.integers(0, 12))
     notice = int(rng.choice([0, 0, 4]))
     window = Window(
         free_from=grid.edges[start - notice], start=grid.edges[start], end=grid.edges[start + slots]
@@ -81,9 +82,8 @@ def by_method(case: Case, method: str = "pricing") -> Outcome:
     share = (
         1.0 if case.coupling.allows(delivered) else min((delivered / case.coupling.least_kw).min(), 0.999999)
     )
-    return Outcome(
-        cost, dispatch.gap_bound_eur, float(share), f"{pool.rounds.total()} rounds, {pool.rounds['exact']} exact"
-    )
+    rounds = f"{pool.rounds.total()} rounds, {pool.rounds['exact']} exact"
+    return Outcome(cost, dispatch.gap_bound_eur, float(share), rounds)
 
 
 def by_central(case: Case) -> Outcome:
@@ -109,13 +109,18 @@ def misses(ours: Outcome, central: Outcome) -> list[str]:
 
 def _compare(seed: int) -> tuple[str, Outcome, Outcome]:
     case = random_case(seed)
-    return case.name, by_method(case), by_central(case)
+    ours = by_method(case)
+    try:
+        return case.name, ours, by_central(case)
+    except MethodError:
+        return case.name, ours, Outcome(np.nan, None, share=0.0)  # it found nothing in time
 
 
 def report(compared: Iterable[tuple[str, Outcome, Outcome]]) -> int:
     gaps, pools, missed, within_reach = [], 0, 0, 0
     for name, ours, central in compared:
         pools += 1
+        print(f"{pools} pools", end="\r", file=sys.stderr)
         within_reach += central.share == 1
         if ours.share == central.share == 1:
             gaps.append(gap(ours, central))

@@ -35,7 +35,7 @@ def case_of(sites, power_kw, tolerance=0.05, first=2):
 
 
 def exhaustive_cost_eur(case):
-    """For gensets with no minimum times, whose slots are independent. Infinite if the band is out of reach."""
+    """For gensets with no minimum times, whose slots are independent. Infinite if out of reach."""
     units = [site.devices[0] for site in case.sites]
     rates, planned = np.array([[unit.cost_eur_per_kwh, unit.baseline_kw[0]] for unit in units]).T
     outputs = np.array(list(product(*[(0, unit.max_kw) for unit in units])))

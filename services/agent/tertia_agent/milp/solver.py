@@ -82,7 +82,7 @@ class Solver:
         self._highs.changeObjectiveOffset(cost)
 
     def stop_after(self, seconds: float) -> None:
-        """Limit the time of all linear programs to come. A site's take milliseconds; a whole pool's do not."""
+        """Limit the time of all linear programs to come. Only a whole pool's are slow enough to need it."""
         self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.0))
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:

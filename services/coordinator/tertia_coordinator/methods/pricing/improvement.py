@@ -9,7 +9,7 @@ from tertia_coordinator.methods.pricing.market import Market
 from tertia_coordinator.methods.pricing.master import Box, Master
 from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
 from tertia_coordinator.pool import NO_PATTERN
-from tertia_shared.arrays import Bools, Floats
+from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
 
 GOOD_ENOUGH = 1.5e-3
@@ -46,6 +46,8 @@ class Improvement:
             await self._select(soft=attempt % 2 == 0)
             gain_eur = before.estimate_eur() - self._best.estimate_eur()
             fruitless = 0 if gain_eur > TOLERANCE * self._turnover_eur else fruitless + 1
+        if len(self._tried) > 1:
+            await self._try(self._best.patterns)  # the attempts' trims were cut short
         return self._best
 
     @property
@@ -62,7 +64,9 @@ class Improvement:
         gaps = ledger.gap_eur[:, self._search.best_entry].sum()
         unproven = max(SOLVER_GAP_DISCOUNT * gaps, min(gaps, NEGLIGIBLE_GAP_EUR * len(ledger.groups.rows)))
         excess = (self._best.gap_bound_eur() - unproven) / (GOOD_ENOUGH * self._turnover_eur)
-        return 0 if excess <= 1 else int(min(1 + excess / 2, MOST_PATIENCE))
+        # In a tiny pool one agent's pattern matters more, and an attempt costs less.
+        weight = max(MOST_ASKED / len(ledger.groups.rows), 0.5)
+        return 0 if excess <= 1 else int(min(1 + weight * excess, MOST_PATIENCE))
 
     def _exact_search(self) -> PriceSearch:
         ledger = self._market.ledger
@@ -179,8 +183,9 @@ class Improvement:
         if patterns.tobytes() in self._tried and (box or (patterns == self._best.patterns).all()):
             return False
         self._tried.add(patterns.tobytes())
-        found = await trim(market, patterns, self._search.price, rounds=10 + market.goal.coupling.slots)
-        self._best = min(
-            self._best, found, key=lambda candidate: (not candidate.fulfils, candidate.estimate_eur())
-        )
+        return await self._try(patterns, rounds=10 + market.goal.coupling.slots)
+
+    async def _try(self, patterns: Ints, rounds: int | None = None) -> bool:
+        found = await trim(self._market, patterns, self._search.price, rounds)
+        self._best = min(self._best, found, key=lambda each: (not each.fulfils, each.estimate_eur()))
         return self._best is found and found.fulfils

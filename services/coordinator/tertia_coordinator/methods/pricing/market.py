@@ -76,7 +76,7 @@ class Market:
         return max(float(np.abs(price).sum() / self.goal.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
 
     def turnover_eur(self, entry: int) -> float:
-        """The worth of all the power that moved in a round. Costs are private, so gaps are held against this."""
+        """The worth of the power that moved in a round. Gaps are held against this, for want of costs."""
         coupling = self.goal.coupling
         moved_kw = np.maximum(
             np.abs(self.ledger.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
