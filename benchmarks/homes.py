@@ -84,6 +84,7 @@ def draw_convergence(path: Path, study: HomesStudy, traces: dict[str, list[Itera
                 "marker": "o",
                 "markevery": [-1] * iterates[-1].converged,
             }
+            style["linewidth"] = 3.5 if name == "fast-pj" else 1.6  # two-step often lies on top of it
             residual.semilogy([100 * max(each.primal, 1e-4) for each in iterates], label=name, **style)
             price.plot([each.price[slot] / coupling.eur_per_kw[slot] for each in iterates], **style)
         for share in (SOFT_BELOW, PRIMAL_TOLERANCE):
