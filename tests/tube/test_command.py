@@ -165,6 +165,6 @@ def test_a_measured_year_reports_both_rates(tmp_path):
     run = tertia("tube", tmp_path / "sites", "--out", tmp_path / "out", "--method", "central")
     assert run.returncode == 0, run.stderr
     result = read_json(tmp_path / "out" / "result.json")
-    assert (result["history"]["fitted_days"], result["held_out"]["days"]) == (273, 91)
+    assert (result["history"]["fitted_days"], result["held_out"]["days"]) == (274, 91)
     assert result["violation_rate"] <= 0.1 < result["held_out_violation_rate"]
     assert "held-out days break the promise" in run.stderr

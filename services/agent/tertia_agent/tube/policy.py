@@ -97,7 +97,8 @@ def next_setpoint(store: Path, policy: Policy, readings: SolarReadings) -> Batte
     now = first + step * len(readings.power_kw)
     known_kw = _remember(store, dict(zip(range(first, now, step), readings.power_kw, strict=True)))
     slot = (now + 60 * policy.utc_offset_minutes) // step % len(policy.mean_kwh)
-    wanted, missing = policy.gains[0] * policy.mean_kwh[slot], []
+    wanted = policy.gains[0] * policy.mean_kwh[slot]
+    missing: list[datetime] = []
     for lag, gain in enumerate(policy.gains[1 : slot + 1], 1):
         if (time := now - lag * step) in known_kw:
             wanted += gain * (known_kw[time] * hours - policy.mean_kwh[slot - lag])
