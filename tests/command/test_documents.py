@@ -6,6 +6,8 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tertia_agent.planning import with_baseline
+from tertia_agent.site import Site
 from tertia_agent.site_file import load_site
 from tertia_lab import examples
 from tertia_shared import documents
@@ -119,7 +121,7 @@ def test_yaml_that_would_explode_is_refused(tmp_path):
 
 def test_a_site_reads_alike_as_json_and_yaml_and_is_named_after_its_file(tmp_path):
     fields = examples.site_document("mixed", 3, "farm")
-    expected = examples.generate_site("mixed", 3, "farm")
+    expected = with_baseline(Site.model_validate(examples.site_document("mixed", 3, "farm")))
     del fields["id"]
     (tmp_path / "farm.json").write_text(json.dumps({"$schema": "site.schema.json", **fields}))
     (tmp_path / "farm.yml").write_text(yaml.safe_dump(fields))

@@ -6,8 +6,8 @@ import pytest
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import Solver
 from tertia_agent.model import formulate_afresh
-from tertia_agent.plan import Plan, unit_cost_eur
-from tests.support.sites import battery, planned, prices, site_of
+from tertia_agent.plan import Plan
+from tests.support.sites import battery, day_cost_eur, planned, prices, site_of
 
 
 def rainflow(levels):
@@ -34,7 +34,7 @@ def costs(levels, segments):
     site = site_of(cell | {"ageing": {"replacement_cost_eur": 3000, "segments": segments}})
     program = Program()
     formulate_afresh(program, site, Plan.baseline(site), 0, fixed=["battery"])
-    return unit_cost_eur(site, Plan.baseline(site)), Solver(program).relaxed().cost
+    return day_cost_eur(site, Plan.baseline(site)), Solver(program).relaxed().cost
 
 
 def test_the_count_itself_on_the_standards_example():
@@ -62,6 +62,4 @@ def test_a_battery_cycles_only_as_deep_as_the_spread_pays_for():
 def test_calendar_ageing_grows_with_the_charge():
     ageing = {"replacement_cost_eur": 8760, "calendar_life_years": 10, "full_cycle_wear": 0}
     site = site_of(battery(initial_kwh=6, baseline_kw=[0, -4], ageing=ageing))
-    assert unit_cost_eur(site, Plan.baseline(site)) == pytest.approx(
-        0.1 * (0.3 + 1.7 * 0.6 + 0.3 + 1.7 * 0.8)
-    )
+    assert day_cost_eur(site, Plan.baseline(site)) == pytest.approx(0.1 * (0.3 + 1.7 * 0.6 + 0.3 + 1.7 * 0.8))

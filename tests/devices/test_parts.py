@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from tertia_agent.negotiator import Negotiator
-from tertia_agent.plan import Plan, change_faults, plan_faults, reserves_kw, unit_cost_eur
+from tertia_agent.plan import Plan, change_faults, plan_faults, reserves_kw
 from tertia_shared.errors import InputError
 from tertia_shared.questions import Question
-from tests.support.sites import battery, planned, prices, site_of, window
+from tests.support.sites import battery, day_cost_eur, planned, prices, site_of, window
 
 GENERATOR = {"type": "generator", "max_kw": 10, "cost_eur_per_kwh": 0.1}
 
 
 def cost(device):
     site = site_of(device)
-    return unit_cost_eur(site, Plan.baseline(site))
+    return day_cost_eur(site, Plan.baseline(site))
 
 
 def reach(site, span, direction):
@@ -100,7 +100,7 @@ def test_a_load_is_curtailed_within_its_share_where_that_is_cheaper():
     load = {"type": "load", "forecast_kw": 10, "min_curtailment": 0.1, "max_curtailment": 0.4}
     site, plan = planned(load | {"curtailment_cost_eur_per_kwh": 0.3}, tariff=prices([0.2, 0.5]))
     assert plan.devices["load"] == pytest.approx([9, 6])
-    assert unit_cost_eur(site, plan) == pytest.approx(0.3 * 5 + 0.2 * 9 + 0.5 * 6)
+    assert day_cost_eur(site, plan) == pytest.approx(0.3 * 5 + 0.2 * 9 + 0.5 * 6)
 
 
 def test_a_critical_load_and_plain_generation_offer_nothing():
@@ -118,7 +118,7 @@ def test_a_grid_connection_buys_and_sells_at_their_own_prices():
     link = {"type": "grid_connection", "tariff": prices(0.3, 0.1), "max_import_kw": 5, "max_export_kw": 2}
     site, plan = planned(link, tariff=prices([0.4, 0.2, 0.0]))
     assert plan.devices["grid_connection"] == pytest.approx([5, 0, -2])
-    assert unit_cost_eur(site, plan) == pytest.approx(5 * (0.3 - 0.4) - 2 * 0.1)
+    assert day_cost_eur(site, plan) == pytest.approx(5 * (0.3 - 0.4) - 2 * 0.1)
 
 
 def test_a_request_stays_within_the_limits_at_the_meter():

@@ -8,13 +8,13 @@ import pytest
 
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import Solver
-from tertia_agent.model import SiteModel, formulate_unit
+from tertia_agent.model import SiteModel
 from tertia_agent.negotiator import NegotiationError, Negotiator
-from tertia_agent.plan import Plan, plan_faults, unit_cost_eur
+from tertia_agent.plan import Plan, plan_faults
 from tertia_agent.site_file import load_site, read_site
 from tertia_shared.errors import InputError
 from tertia_shared.questions import Corridor, Question
-from tests.support.sites import at, battery, planned, prices, site_of, window
+from tests.support.sites import at, battery, day_cost_eur, formulate_day, planned, prices, site_of, window
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "home"
 LOSSY = {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}
@@ -31,7 +31,7 @@ def test_the_example_home_plans_a_cheaper_day_than_an_idle_battery_and_always_th
     assert (site.id, site.start.isoformat(), site.grid.slots) == ("home", "2025-03-26T00:00:00+01:00", 96)
     assert plan_faults(site, plan) == site.notes() == []
     idle = Plan(grid=plan.grid, devices=plan.devices | {"battery": [0] * 96})
-    assert unit_cost_eur(site, plan) < unit_cost_eur(site, idle) - 0.5
+    assert day_cost_eur(site, plan) < day_cost_eur(site, idle) - 0.5
     assert Plan.baseline(load_site(EXAMPLE / "home.yaml")) == plan
 
 
@@ -168,7 +168,7 @@ def test_selling_above_the_buy_price_earns_nothing_by_itself():
         {"type": "load", "forecast_kw": [1, 1]}, battery(initial_kwh=0), tariff=prices(0.1, 0.3)
     )
     assert plan.export_kw(site) == pytest.approx([-5, 3])
-    assert unit_cost_eur(site, plan) == pytest.approx(5 * 0.1 - 3 * 0.3)
+    assert day_cost_eur(site, plan) == pytest.approx(5 * 0.1 - 3 * 0.3)
 
 
 def test_negative_prices_curtail_solar_and_never_burn_energy_in_a_battery():
@@ -176,7 +176,7 @@ def test_negative_prices_curtail_solar_and_never_burn_energy_in_a_battery():
     cell = battery(initial_kwh=10, throughput_cost_eur_per_kwh=0.001, swing_cost_eur_per_kw=0.001, **LOSSY)
     site, plan = planned(solar, cell, tariff=prices([-0.5]))
     assert plan.devices == {"solar": [0], "battery": [0]}
-    assert unit_cost_eur(site, plan) >= 0
+    assert day_cost_eur(site, plan) >= 0
 
 
 @pytest.mark.parametrize("price", [[0, 0, 0, 0], [0, 1e-5, -1e-5, 2e-5]])
@@ -215,7 +215,7 @@ def test_a_solve_that_runs_out_of_time_is_feasible_and_admits_its_gap():
         site_of(battery(inverter_curve=curve), load, slot_minutes=15, tariff=prices(0.3, 0)),
         Program(),
     )
-    model, _ = formulate_unit(program, site)
+    model, _ = formulate_day(program, site)
     solution = Solver(program).exact(time_limit_seconds=1e-6)
     assert plan_faults(site, model.plan(solution.values)) == []
     assert solution.timed_out

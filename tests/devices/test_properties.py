@@ -9,19 +9,12 @@ import pytest
 from tertia_agent import carry
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import Solver
-from tertia_agent.model import formulate_site, formulate_unit
-from tertia_agent.plan import (
-    Plan,
-    baseline_export_kw,
-    change_faults,
-    plan_cost_eur,
-    plan_faults,
-    unit_cost_eur,
-)
+from tertia_agent.model import formulate_site
+from tertia_agent.plan import Plan, baseline_export_kw, change_faults, plan_cost_eur, plan_faults
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
 from tertia_shared.questions import Window
-from tests.support.sites import at, random_site, window
+from tests.support.sites import at, day_cost_eur, formulate_day, random_site, window
 
 SEEDS = range(16)
 
@@ -53,16 +46,16 @@ def serve(site, plan, span, rng):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_unit_with_no_baseline_costs_what_the_arithmetic_says(seed):
+def test_a_site_with_no_baseline_costs_what_the_arithmetic_says(seed):
     site, program = random_site(seed), Program()
-    model, exports = formulate_unit(program, site)
+    model, exports = formulate_day(program, site)
     solution = Solver(program).exact(60)
     plan = model.plan(solution.values)
     assert plan_faults(site, plan) == []
     assert plan.export_kw(site) == pytest.approx(solution.values[program.columns(exports)], abs=1e-6)
-    assert unit_cost_eur(site, plan) == pytest.approx(solution.cost, abs=1e-5)
+    assert day_cost_eur(site, plan) == pytest.approx(solution.cost, abs=1e-5)
     own_plan = Plan.baseline(planned_site(seed))
-    assert unit_cost_eur(site, own_plan) == pytest.approx(solution.cost, abs=0.02)
+    assert day_cost_eur(site, own_plan) == pytest.approx(solution.cost, abs=0.02)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

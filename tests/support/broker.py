@@ -1,6 +1,7 @@
 """Fixtures around a real nats-server."""
 
 import asyncio
+import socket
 import time
 from contextlib import ExitStack, closing
 
@@ -9,10 +10,15 @@ import pytest
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.local import Broker, remember_endpoint, server_config
 from tertia_shared.broker.registrar import Registrar
-from tertia_shared.broker.server import Server, free_port
+from tertia_shared.broker.server import Server
 from tertia_shared.bus import Role, connect
 from tertia_shared.dial import Endpoint
 from tertia_shared.settings import Settings
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 @pytest.fixture

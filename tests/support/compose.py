@@ -11,7 +11,7 @@ from uuid import uuid4
 
 import httpx
 
-from tertia_shared.broker.server import free_port
+from tests.support.broker import free_port
 
 ROOT = Path(__file__).resolve().parents[2]
 

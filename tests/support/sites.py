@@ -4,7 +4,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from tertia_agent.plan import Plan
+from tertia_agent.devices.base import Horizon
+from tertia_agent.model import formulate_afresh
+from tertia_agent.plan import Plan, horizon_cost_eur
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site
 from tertia_shared import documents
@@ -30,6 +32,17 @@ def site_of(*devices, **fields):
 def planned(*devices, **fields):
     site = with_baseline(site_of(*devices, **fields))
     return site, Plan.baseline(site)
+
+
+def formulate_day(program, site):
+    """With no baseline and no past. Returns the site's model, and its export in every slot."""
+    fresh = formulate_afresh(program, site, Plan.first_guess(site), free=0)
+    return fresh.model, fresh.export.as_variables()
+
+
+def day_cost_eur(site, plan):
+    """Of a plan that was made afresh, over all of its slots."""
+    return horizon_cost_eur(site, Plan.first_guess(site), plan, Horizon(plan.grid, 0, afresh=True))
 
 
 def battery(**fields):

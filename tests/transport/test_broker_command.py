@@ -13,10 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from tertia_shared import subjects, wire
 from tertia_shared.broker.local import Broker, Certificate, last_endpoint
-from tertia_shared.broker.server import free_port, nats_server
+from tertia_shared.broker.server import nats_server
 from tertia_shared.bus import AccessRefusedError, Role, connect
 from tertia_shared.settings import Settings
-from tests.support.broker import until
+from tests.support.broker import free_port, until
 
 TOKEN = "a token that the operator chose"
 

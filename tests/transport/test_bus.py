@@ -5,11 +5,11 @@ import pytest
 from tertia_shared import bus as bus_module
 from tertia_shared import durable, subjects
 from tertia_shared.broker.local import Broker
-from tertia_shared.broker.server import Server, free_port
+from tertia_shared.broker.server import Server
 from tertia_shared.bus import BusError, Role, connect
 from tertia_shared.errors import InputError
 from tertia_shared.settings import Settings
-from tests.support.broker import until
+from tests.support.broker import free_port, until
 
 
 async def test_a_restart_of_the_broker_keeps_subscriptions_handlers_and_waiting_messages(broker, bus_for):

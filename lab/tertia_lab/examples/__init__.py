@@ -56,10 +56,6 @@ def pool_documents(kind: str, prosumers: int, seed: int, draw: Draw | None = Non
     return (site_document(kind, seed, f"p{index + 1:0{digits}}", index, draw) for index in range(prosumers))
 
 
-def generate_site(kind: str, seed: int, site_id: str) -> Site:
-    return with_baseline(Site.model_validate(site_document(kind, seed, site_id)))
-
-
 def generate(kind: str, prosumers: int, seed: int) -> list[Site]:
     return [
         with_baseline(Site.model_validate(document)) for document in pool_documents(kind, prosumers, seed)

@@ -95,12 +95,6 @@ def formulate_afresh(
     return FreshSite(model, {name: part.power for name, part in parts.items()}, export)
 
 
-def formulate_unit(program: Program, site: Site) -> tuple[SiteModel, list[Expression]]:
-    """Add the site with no baseline and no past. Also return its export in every slot."""
-    fresh = formulate_afresh(program, site, Plan.first_guess(site), free=0)
-    return fresh.model, fresh.export.as_variables()
-
-
 def _export(site: Site, parts: dict[str, Formulation]) -> Vector:
     first, *others = (device.export_sign * parts[device.name].power for device in site.devices)
     return sum(others, first)

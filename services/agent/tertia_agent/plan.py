@@ -120,15 +120,11 @@ def change_faults(site: Site, before: Plan, after: Plan, window: Window) -> list
 
 def plan_cost_eur(site: Site, before: Plan, after: Plan, window: Window) -> float:
     """The site's own cost of `after`, from the first free slot to the end, before any payment."""
-    return _cost_eur(site, before, after, Horizon(after.grid, after.grid.slot_from(window.free_from)))
+    horizon = Horizon(after.grid, after.grid.slot_from(window.free_from))
+    return horizon_cost_eur(site, before, after, horizon)
 
 
-def unit_cost_eur(site: Site, plan: Plan) -> float:
-    """The cost of a plan that was made afresh, over all of its slots."""
-    return _cost_eur(site, Plan.first_guess(site), plan, Horizon(plan.grid, 0, afresh=True))
-
-
-def _cost_eur(site: Site, before: Plan, after: Plan, horizon: Horizon) -> float:
+def horizon_cost_eur(site: Site, before: Plan, after: Plan, horizon: Horizon) -> float:
     before = before.on(after.grid)
     bill = site.tariff.bill_eur(after.grid, after.export_kw(site))[horizon.free :].sum() if site.tariff else 0
     return float(bill) + sum(

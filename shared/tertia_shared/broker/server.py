@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sysconfig
 import time
@@ -15,11 +14,6 @@ from tertia_shared.dial import BusError
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 60
 _STOP_SECONDS = 10
-
-
-def free_port() -> int:
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 def required_config(store: str) -> dict[str, Any]:
