@@ -84,6 +84,6 @@ def _edges(grid: TimeGrid) -> tuple[datetime, ...]:
 
 @lru_cache(maxsize=64)
 def _hours(grid: TimeGrid) -> Floats:
-    hours = np.diff([(edge - grid.start).total_seconds() for edge in grid.edges]) / 3600
+    hours: Floats = np.diff([(edge - grid.start).total_seconds() for edge in grid.edges]) / 3600
     hours.flags.writeable = False
     return hours

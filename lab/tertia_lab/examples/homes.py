@@ -114,7 +114,8 @@ def _battery(step: int) -> dict[str, Any]:
 
 def _bump(centre: float, width: float) -> Floats:
     distance = (_HOURS - centre + 12) % 24 - 12
-    return np.exp(-0.5 * (distance / width) ** 2)
+    bump: Floats = np.exp(-0.5 * (distance / width) ** 2)
+    return bump
 
 
 def _draw_load_kw(rng: np.random.Generator) -> Floats:

@@ -169,7 +169,8 @@ class Generator(Device):
         """La Bella 2020, (1b). A generator that is off gives none."""
         ahead = power[horizon.free :]
         room = self.max_kw - ahead if direction == UP else ahead - self._least_kw
-        return room.clip(0) * self._on(ahead)
+        reserve: Floats = room.clip(0) * self._on(ahead)
+        return reserve
 
     def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         running = (np.abs(power) > TOLERANCE) | self.must_run

@@ -170,7 +170,7 @@ class Solver:
         )
         mip.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
         if start:
-            known = np.concatenate([start.values, start.values[pairs[:, 0]] > ZERO])
+            known = np.concatenate([start.values, start.values[pairs[:, 0]] > ZERO], dtype=np.float64)
             mip.setSolution(len(known), np.arange(len(known), dtype=np.int32), known)
         mip.run()
         info, timed_out = mip.getInfo(), mip.getModelStatus() == highspy.HighsModelStatus.kTimeLimit

@@ -83,7 +83,7 @@ class Runs:
                 ("on", "up", self.up_minutes) if states[began] else ("off", "down", self.down_minutes)
             )
             if minutes < least:
-                slot = began - (len(states) - len(on))
+                slot = int(began) - (len(states) - len(on))
                 since = slot_label(self.grid, slot) if slot >= 0 else "before the first slot"
                 limit = f"min_{way}_minutes ({least:g})"
                 yield f"it is {state} for {minutes:g} minutes from {since}, less than {limit}"

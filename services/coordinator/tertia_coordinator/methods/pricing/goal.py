@@ -49,4 +49,5 @@ class Goal:
 
     def opening_price(self) -> Floats:
         """What the coupling itself pays for power, in € per kW and slot."""
-        return -self.coupling.slopes_eur_per_mwh.mean(axis=1) * self.coupling.eur_per_kw
+        price: Floats = -self.coupling.slopes_eur_per_mwh.mean(axis=1) * self.coupling.eur_per_kw
+        return price

@@ -32,6 +32,7 @@ class PriceSearch:
         self._master = Master(market.goal, market.ledger)
         self._radius = radius_eur_per_mwh * market.goal.coupling.eur_per_kw
         self._streak = 0
+        self.best_entry: int
         self._review()
 
     @property
