@@ -1,30 +1,14 @@
 import signal
 import subprocess
-import sys
 
 import pytest
 
-from tertia.main import main
 from tests.support.command import TERTIA, environment, write_gensets
 
 
 @pytest.fixture
 def pool(tmp_path):
     return write_gensets(tmp_path / "pool")
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """The command in this process, which saves a start: `run(*arguments)` gives status, stdout and stderr."""
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-
-    def run_main(*arguments):
-        monkeypatch.setattr(sys, "argv", ["tertia", *map(str, arguments)])
-        with pytest.raises(SystemExit) as end:
-            main()
-        return (end.value.code, *capsys.readouterr())
-
-    return run_main
 
 
 @pytest.fixture

@@ -8,7 +8,8 @@ from collections import Counter
 
 import pytest
 
-from tests.support.compose import ROOT, Project, eventually, inspect, run
+from tests.support.command import ROOT
+from tests.support.compose import Project, eventually, inspect, run
 
 pytestmark = pytest.mark.timeout(2400)
 

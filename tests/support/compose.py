@@ -4,16 +4,13 @@ import json
 import os
 import shutil
 import subprocess
-import time
 from functools import cache
-from pathlib import Path
 from uuid import uuid4
 
 import httpx
 
 from tests.support.broker import free_port
-
-ROOT = Path(__file__).resolve().parents[2]
+from tests.support.command import ROOT, wait_for
 
 
 def run(*command, **options):
@@ -23,11 +20,7 @@ def run(*command, **options):
 
 
 def eventually(condition, seconds=300):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"not within {seconds} s"
-        time.sleep(0.2)
-    return value
+    return wait_for(condition, seconds)
 
 
 @cache

@@ -13,7 +13,7 @@ from tertia.replica import ensure_site
 from tertia_agent.site_file import load_site, read_site
 from tertia_lab.examples import site_document
 from tertia_shared.errors import InputError
-from tests.support.compose import ROOT
+from tests.support.command import ROOT
 
 
 def compose(pool, ids, *arguments):
