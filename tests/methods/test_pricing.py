@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.sweep import by_central, by_method, misses, random_case
 from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.methods.pricing import market, method, pricing
+from tertia_coordinator.methods.pricing import auction, method, pricing
 from tertia_coordinator.pool import MethodError
 from tertia_lab.dual_bound import dual_bound_eur
 from tertia_lab.examples import generate
@@ -35,7 +35,7 @@ def test_a_part_of_the_sweep(seed):
 def test_the_bound_covers_local_solves_that_were_cut_short(monkeypatch):
     case = case_of(generate("cheap-loads", 4, 3), [45, 45], first=88)
     best_eur = by_central(case).cost_eur
-    monkeypatch.setattr(market, "EXACT_SECONDS", (1e-4, 1e-4))
+    monkeypatch.setattr(auction, "EXACT_SECONDS", (1e-4, 1e-4))
     ours = by_method(case)
     assert ours.share == 1
     assert ours.cost_eur - best_eur <= ours.gap_bound_eur

@@ -7,9 +7,9 @@ import numpy as np
 
 from tertia_coordinator.coupling import SLACK_KW, Coupling
 from tertia_coordinator.market.merit_order import MeritOrder
-from tertia_coordinator.methods.pricing.goal import Goal
-from tertia_coordinator.methods.pricing.ledger import Terms
-from tertia_coordinator.methods.pricing.market import AgentsLostError, Market
+from tertia_coordinator.methods.pricing.aim import Aim
+from tertia_coordinator.methods.pricing.auction import AgentsLostError, Auction
+from tertia_coordinator.methods.pricing.book import RoundTerms
 from tertia_coordinator.methods.pricing.search import trim
 from tertia_coordinator.pool import Dispatch, MethodError, Pool
 from tertia_shared.arrays import Floats
@@ -128,13 +128,13 @@ class _Shares:
         marginal = merit_order.cost_eur(total_kw + 0.5) - merit_order.cost_eur(total_kw - 0.5)
         eur_per_mwh = np.where(shape < 0, -marginal, marginal) / (eur_per_kw @ np.abs(shape))
         held = Question(mode="held", price_eur_per_mwh=eur_per_mwh.tolist())
-        market, price = Market(pool, Goal(self._coupling), rows), eur_per_mwh * eur_per_kw
+        auction, price = Auction(pool, Aim(self._coupling), rows), eur_per_mwh * eur_per_kw
         answers = await pool.ask(
             {row: held.model_copy(update={"hold": int(self._hold[row])}) for row in rows.tolist()}
         )
-        market.ledger.add(Terms.plain("held", price, len(market.ledger.groups)), answers)
+        auction.book.add(RoundTerms.plain("held", price, len(auction.book.groups)), answers)
         with suppress(AgentsLostError):
-            found = await trim(market, market.ledger.pattern[:, 0], price)
+            found = await trim(auction, auction.book.pattern[:, 0], price)
             if found.fulfils and pool.present[rows].all():
                 self._power_kw = found.profiles_kw()
         self._power_kw[~pool.present] = 0.0

@@ -4,8 +4,8 @@ import asyncio
 
 import numpy as np
 
+from tertia_coordinator.methods.pricing.auction import Auction
 from tertia_coordinator.methods.pricing.candidate import Candidate
-from tertia_coordinator.methods.pricing.market import Market
 from tertia_coordinator.methods.pricing.master import Box, Master
 from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
 from tertia_coordinator.pool import NO_PATTERN
@@ -26,8 +26,8 @@ OPEN_END_KW = 1e8
 
 
 class Improvement:
-    def __init__(self, market: Market, first: Candidate) -> None:
-        self._market, self._best = market, first
+    def __init__(self, auction: Auction, first: Candidate) -> None:
+        self._auction, self._best = auction, first
         self._random = np.random.default_rng(0)
         self._tried = {first.patterns.tobytes()}
         self._search = self._exact_search()
@@ -38,7 +38,7 @@ class Improvement:
         for attempt in range(MOST_ATTEMPTS):
             if (
                 fruitless >= self._patience()
-                or self._market.pool.seconds_left() < self._market.last_attempt_seconds
+                or self._auction.pool.seconds_left() < self._auction.last_attempt_seconds
             ):
                 break
             before = self._best
@@ -52,32 +52,32 @@ class Improvement:
 
     @property
     def _turnover_eur(self) -> float:
-        return self._market.turnover_eur(self._search.best_entry)
+        return self._auction.turnover_eur(self._search.best_entry)
 
     @property
     def _level_eur_per_mwh(self) -> float:
-        return self._market.level_eur_per_mwh(self._search.price)
+        return self._auction.level_eur_per_mwh(self._search.price)
 
     def _patience(self) -> int:
         """How many attempts in a row may gain nothing: the more there may be to gain, the more."""
-        ledger = self._market.ledger
-        gaps = ledger.gap_eur[:, self._search.best_entry].sum()
-        unproven = max(SOLVER_GAP_DISCOUNT * gaps, min(gaps, NEGLIGIBLE_GAP_EUR * len(ledger.groups.rows)))
+        book = self._auction.book
+        gaps = book.gap_eur[:, self._search.best_entry].sum()
+        unproven = max(SOLVER_GAP_DISCOUNT * gaps, min(gaps, NEGLIGIBLE_GAP_EUR * len(book.groups.rows)))
         excess = (self._best.gap_bound_eur() - unproven) / (GOOD_ENOUGH * self._turnover_eur)
         # In a tiny pool one agent's pattern matters more, and an attempt costs less.
-        weight = max(MOST_ASKED / len(ledger.groups.rows), 0.5)
+        weight = max(MOST_ASKED / len(book.groups.rows), 0.5)
         return 0 if excess <= 1 else int(min(1 + weight * excess, MOST_PATIENCE))
 
     def _exact_search(self) -> PriceSearch:
-        ledger = self._market.ledger
-        price = ledger.terms[ledger.entries("exact")[0]].price
-        return PriceSearch(self._market, "exact", NEARBY * self._market.level_eur_per_mwh(price))
+        book = self._auction.book
+        price = book.terms[book.entries("exact")[0]].price
+        return PriceSearch(self._auction, "exact", NEARBY * self._auction.level_eur_per_mwh(price))
 
     async def _gather(self, attempt: int) -> None:
-        """Ask for patterns that the ledger lacks. Each answer also narrows the costs of those it has."""
+        """Ask for patterns that the book lacks. Each answer also narrows the costs of those it has."""
         self._search = self._exact_search()
         if attempt == 0:
-            await self._search.run(NEARBY_ROUNDS, self._market.last_attempt_seconds)
+            await self._search.run(NEARBY_ROUNDS, self._auction.last_attempt_seconds)
         elif attempt == 1:
             await self._repair_ideal()
         elif attempt % 3 == 0:
@@ -87,38 +87,38 @@ class Improvement:
 
     async def _probe(self, whole_window: bool) -> None:
         """Push agents from their profiles for a stretch of the window, to see who would move next."""
-        ledger, power = self._market.ledger, self._best.power_kw
+        book, power = self._auction.book, self._best.power_kw
         first, last = np.sort(self._random.integers(power.shape[1], size=(2, len(power), 1)), axis=0)
         slots = np.arange(power.shape[1])
         stretch = whole_window | ((first <= slots) & (slots <= last))
         # The more room an agent has shown on one side of its profile, the likelier it is pushed that way.
-        room_up, room_down = ledger.power_kw.max(axis=1) - power, power - ledger.power_kw.min(axis=1)
+        room_up, room_down = book.power_kw.max(axis=1) - power, power - book.power_kw.min(axis=1)
         odds = (np.array([room_up, room_down]) * stretch).sum(axis=2) + 1e-3
         upward = self._random.random(len(power)) < odds[0] / odds.sum(axis=0)
-        target = power + np.where(upward, 1, -1)[:, None] * stretch * np.abs(ledger.power_kw).max(initial=1)
+        target = power + np.where(upward, 1, -1)[:, None] * stretch * np.abs(book.power_kw).max(initial=1)
         penalty = self._level_eur_per_mwh * self._random.uniform(0.2, 1)
         asked = self._pick(self._random.random(len(power)))
-        await self._market.ask_near(asked, self._search.price, target, target, penalty)
+        await self._auction.ask_near(asked, self._search.price, target, target, penalty)
 
     async def _repair_ideal(self) -> None:
         """Ask for profiles near the mix that would be best if patterns could be mixed."""
-        ideal = np.einsum("gk,gkt->gt", self._search.mix().weights, self._market.ledger.power_kw)
+        ideal = np.einsum("gk,gkt->gt", self._search.mix().weights, self._auction.book.power_kw)
         asked = self._pick(np.abs(ideal - self._best.power_kw).sum(axis=1))
-        await self._market.ask_near(asked, self._search.price, ideal, ideal, self._level_eur_per_mwh / 2)
+        await self._auction.ask_near(asked, self._search.price, ideal, ideal, self._level_eur_per_mwh / 2)
 
     async def _repair(self, kicks: int) -> None:
         """Move a few groups to other proposals, then ask agents to fill what the others leave open."""
-        market, coupling = self._market, self._market.goal.coupling
+        auction, coupling = self._auction, self._auction.aim.coupling
         power = self._best.power_kw
         for group, entry in self._kicks(kicks):
-            power[group] = market.ledger.power_kw[group, entry]
+            power[group] = auction.book.power_kw[group, entry]
         others = power.sum(axis=0) - power
         asked = self._pick(self._random.random(len(power)))
         if kicks and self._best.fulfils and self._random.random() < 0.5:
             # As if the others could still move at about the clearing price.
             target = self._best.power_kw.sum(axis=0) - others
             penalty = self._level_eur_per_mwh * 10 ** self._random.uniform(-1, 0.3)
-            await market.ask_near(asked, self._search.price, target, target, penalty)
+            await auction.ask_near(asked, self._search.price, target, target, penalty)
         else:
             lower, upper = (
                 np.clip(limit - others, -OPEN_END_KW, OPEN_END_KW) for limit in coupling.knots_kw.T[[0, -1]]
@@ -126,18 +126,18 @@ class Improvement:
             penalty = self._level_eur_per_mwh * 10 ** self._random.uniform(
                 0.1, 0.7 if self._best.fulfils else 2.5
             )
-            await market.ask_near(asked, market.goal.opening_price(), lower, upper, penalty)
+            await auction.ask_near(asked, auction.aim.opening_price(), lower, upper, penalty)
 
     def _kicks(self, count: int) -> list[tuple[int, int]]:
         """Proposals in other patterns, the likelier the less they lose at the clearing price per kW moved."""
-        ledger = self._market.ledger
-        among = ledger.pattern != NO_PATTERN
-        regret = np.where(among, ledger.estimates_eur(among) - ledger.power_kw @ self._search.price, np.inf)
+        book = self._auction.book
+        among = book.pattern != NO_PATTERN
+        regret = np.where(among, book.estimates_eur(among) - book.power_kw @ self._search.price, np.inf)
         regret -= regret.min(axis=1, keepdims=True)
-        distance = np.abs(ledger.power_kw - self._best.power_kw[:, None]).sum(axis=2)
+        distance = np.abs(book.power_kw - self._best.power_kw[:, None]).sum(axis=2)
         odds = (
             distance
-            * (ledger.pattern != self._best.patterns[:, None])
+            * (book.pattern != self._best.patterns[:, None])
             / (regret + GOOD_ENOUGH * self._turnover_eur)
         )
         group_odds = odds.max(axis=1)
@@ -154,7 +154,7 @@ class Improvement:
 
     def _pick(self, merit: Floats) -> Bools:
         """The lone agents with the most merit."""
-        alone = np.flatnonzero(self._market.ledger.groups.sizes == 1)
+        alone = np.flatnonzero(self._auction.book.groups.sizes == 1)
         picked = np.zeros(len(merit), dtype=bool)
         picked[alone[np.argsort(-merit[alone])[:MOST_ASKED]]] = True
         return picked
@@ -163,29 +163,29 @@ class Improvement:
         """Choose a pattern per group. A soft choice counts on trimming to close a small miss cheaply."""
         if soft:
             radius = self._level_eur_per_mwh * 10 ** self._random.uniform(-1.2, -0.3)
-            if await self._select_in(Box(self._search.price, radius * self._market.goal.coupling.eur_per_kw)):
+            if await self._select_in(Box(self._search.price, radius * self._auction.aim.coupling.eur_per_kw)):
                 return
         await self._select_in(None)
 
     async def _select_in(self, box: Box | None) -> bool:
         """Select, trim, and say whether that gave a better plan that fulfils the request."""
-        market, ledger = self._market, self._market.ledger
-        among = ledger.pattern != NO_PATTERN
-        master = Master(market.goal, ledger)
-        master.offer(among, ledger.estimates_eur(among))
-        seconds = float(np.clip(market.pool.seconds_left() / 4, 0.05, SELECTION_SECONDS))
+        auction, book = self._auction, self._auction.book
+        among = book.pattern != NO_PATTERN
+        master = Master(auction.aim, book)
+        master.offer(among, book.estimates_eur(among))
+        seconds = float(np.clip(auction.pool.seconds_left() / 4, 0.05, SELECTION_SECONDS))
         mix = await asyncio.to_thread(
             master.select, box, self._best.patterns, TOLERANCE * self._turnover_eur, seconds
         )
         if mix is None:
             return False
-        patterns = ledger.pattern[np.arange(len(among)), mix.weights.argmax(axis=1)]
+        patterns = book.pattern[np.arange(len(among)), mix.weights.argmax(axis=1)]
         if patterns.tobytes() in self._tried and (box or (patterns == self._best.patterns).all()):
             return False
         self._tried.add(patterns.tobytes())
-        return await self._try(patterns, rounds=10 + market.goal.coupling.slots)
+        return await self._try(patterns, rounds=10 + auction.aim.coupling.slots)
 
     async def _try(self, patterns: Ints, rounds: int | None = None) -> bool:
-        found = await trim(self._market, patterns, self._search.price, rounds)
+        found = await trim(self._auction, patterns, self._search.price, rounds)
         self._best = min(self._best, found, key=lambda each: (not each.fulfils, each.estimate_eur()))
         return self._best is found and found.fulfils

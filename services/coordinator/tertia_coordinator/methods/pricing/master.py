@@ -1,4 +1,4 @@
-"""The master program: mix each group's proposals so that their sum meets the goal at least cost."""
+"""The master program: mix each group's proposals so that their sum meets the aim at least cost."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tertia_coordinator.methods.pricing.goal import Goal
-from tertia_coordinator.methods.pricing.ledger import Ledger
+from tertia_coordinator.methods.pricing.aim import Aim
+from tertia_coordinator.methods.pricing.book import Book
 from tertia_coordinator.pool import MethodError
 from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.highs import Options, add_columns, new_highs, set_options
@@ -47,26 +47,26 @@ class Mix:
 class Master:
     """Rows: a balance per slot, a share per slot, then a convexity row per group."""
 
-    def __init__(self, goal: Goal, ledger: Ledger) -> None:
-        self._ledger, self._goal = ledger, goal
-        self._slots = slots = goal.coupling.slots
+    def __init__(self, aim: Aim, book: Book) -> None:
+        self._book, self._aim = book, aim
+        self._slots = slots = aim.coupling.slots
         self._highs = new_highs({"presolve": "off"})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
         self._seen = 0
-        coupling, least = goal.coupling, goal.coupling.least_kw
+        coupling, least = aim.coupling, aim.coupling.least_kw
         # The agents' rounding must not tip a sum that sits on a limit over it.
-        rounding_kw = 10.0**-POWER_DECIMALS * len(ledger.groups.rows)
+        rounding_kw = 10.0**-POWER_DECIMALS * len(book.groups.rows)
         inset = np.minimum(rounding_kw, (coupling.upper_kw - coupling.lower_kw) / 4)
-        loosest = goal.loosest.with_limits(
-            goal.loosest.lower_kw + inset * (least < 0), goal.loosest.upper_kw - inset * (least > 0)
+        loosest = aim.loosest.with_limits(
+            aim.loosest.lower_kw + inset * (least < 0), aim.loosest.upper_kw - inset * (least > 0)
         )
-        ones = np.ones(len(ledger.groups))
+        ones = np.ones(len(book.groups))
         lower = np.concatenate([np.zeros(slots), np.where(least != 0, np.abs(least) + inset, -np.inf), ones])
         upper = np.concatenate([np.zeros(slots), np.full(slots, np.inf), ones])
         self._highs.addRows(len(lower), lower, upper, 0, [], [], [])
         each = np.arange(slots)
         self._trades = self._add(np.tile(each, 2)[:, None], np.repeat([1.0, -1.0], slots)[:, None])
-        self._add(slots + each[None], np.abs(least)[None], cost=goal.lost_eur, upper=1.0)
+        self._add(slots + each[None], np.abs(least)[None], cost=aim.lost_eur, upper=1.0)
         rows, weights = (
             np.column_stack([each, slots + each]),
             np.column_stack([-np.ones(slots), np.sign(least)]),
@@ -79,16 +79,16 @@ class Master:
 
     def offer(self, among: Bools, costs_eur: Floats) -> None:
         """Take in the chosen proposals of the entries not seen yet, and give all their latest costs."""
-        ledger, known = self._ledger, len(self._proposals)
-        for entry in range(self._seen, len(ledger)):
+        book, known = self._book, len(self._proposals)
+        for entry in range(self._seen, len(book)):
             for group in np.flatnonzero(among[:, entry]).tolist():
-                key = group, ledger.pattern[group, entry].item(), ledger.power_kw[group, entry].tobytes()
+                key = group, book.pattern[group, entry].item(), book.power_kw[group, entry].tobytes()
                 self._proposals.setdefault(key, (group, entry))
-        self._seen = len(ledger)
+        self._seen = len(book)
         self._groups, self._entries = np.array(list(self._proposals.values())).T
         groups, entries = self._groups[known:], self._entries[known:]
         rows = np.column_stack([np.tile(np.arange(self._slots), (len(groups), 1)), 2 * self._slots + groups])
-        self._add(rows, np.column_stack([ledger.power_kw[groups, entries], np.ones(len(groups))]))
+        self._add(rows, np.column_stack([book.power_kw[groups, entries], np.ones(len(groups))]))
         self._set_costs(
             self._first_proposal + np.arange(len(self._groups)), costs_eur[self._groups, self._entries]
         )
@@ -107,7 +107,7 @@ class Master:
     def select(self, box: Box | None, start: Ints, gap_eur: float, seconds: float) -> Mix | None:
         """As `mix`, but each group stays within one pattern. This uses the master up."""
         self._set_box(box)
-        patterns = self._ledger.pattern[self._groups, self._entries]
+        patterns = self._book.pattern[self._groups, self._entries]
         choices, choice_of = np.unique(np.column_stack([self._groups, patterns]), axis=0, return_inverse=True)
         first_row, count = self._highs.getNumRow(), len(choices)
         order = np.argsort(choice_of, kind="stable")
@@ -127,13 +127,13 @@ class Master:
         return self._read() if found else None
 
     def _set_box(self, box: Box | None) -> None:
-        box = box or Box(np.zeros(self._slots), self._goal.stray_eur_per_kw)
+        box = box or Box(np.zeros(self._slots), self._aim.stray_eur_per_kw)
         self._set_costs(self._trades, np.concatenate([box.radius + box.centre, box.radius - box.centre]))
 
     def _read(self) -> Mix:
         solution = self._highs.getSolution()
         values = np.array(solution.col_value)
-        weights = np.zeros(self._ledger.pattern.shape)
+        weights = np.zeros(self._book.pattern.shape)
         weights[self._groups, self._entries] = values[self._first_proposal :][: len(self._groups)].clip(0)
         return Mix(
             weights=weights / weights.sum(axis=1, keepdims=True),

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.methods.pricing.goal import Goal
+from tertia_coordinator.methods.pricing.aim import Aim
+from tertia_coordinator.methods.pricing.auction import AgentsLostError, Auction
 from tertia_coordinator.methods.pricing.improvement import Improvement
-from tertia_coordinator.methods.pricing.market import AgentsLostError, Market
 from tertia_coordinator.methods.pricing.search import NEARBY, PriceSearch, trim
 from tertia_coordinator.pool import Dispatch, MethodError, Pool
 from tertia_shared.arrays import Floats
@@ -19,46 +19,46 @@ SAMPLE = 250
 
 
 async def pricing(pool: Pool, coupling: Coupling) -> Dispatch:
-    market = Market(pool, Goal(coupling), np.arange(len(pool.present)))
+    auction = Auction(pool, Aim(coupling), np.arange(len(pool.present)))
     while pool.present.any():
         try:
-            return await _negotiate(market)
+            return await _negotiate(auction)
         except AgentsLostError:
-            continue  # the ledger keeps what the others have said, so little is asked twice
+            continue  # the book keeps what the others have said, so little is asked twice
     raise MethodError("no agent is left")
 
 
-async def _negotiate(market: Market) -> Dispatch:
-    if not market.ledger.entries("exact"):
-        await market.ask("exact", await _discover(market))
-    entry = market.ledger.entries("exact")[0]
-    candidate = await trim(market, market.ledger.pattern[:, entry], market.ledger.terms[entry].price)
-    return (await Improvement(market, candidate).run()).dispatch()
+async def _negotiate(auction: Auction) -> Dispatch:
+    if not auction.book.entries("exact"):
+        await auction.ask("exact", await _discover(auction))
+    entry = auction.book.entries("exact")[0]
+    candidate = await trim(auction, auction.book.pattern[:, entry], auction.book.terms[entry].price)
+    return (await Improvement(auction, candidate).run()).dispatch()
 
 
-async def _discover(market: Market) -> Floats:
-    """The price at which the agents' relaxations meet the goal."""
-    keep_seconds = market.pool.seconds_left() * (1 - DISCOVERY_TIME_SHARE)
-    if not len(market.ledger):
-        await market.ask("relaxed", await _opening_price(market))
-    if len(market.ledger) == 1 and not _is_large(market):
-        search = PriceSearch(market, "relaxed", OPENING_RADIUS_EUR_PER_MWH)
+async def _discover(auction: Auction) -> Floats:
+    """The price at which the agents' relaxations meet the aim."""
+    keep_seconds = auction.pool.seconds_left() * (1 - DISCOVERY_TIME_SHARE)
+    if not len(auction.book):
+        await auction.ask("relaxed", await _opening_price(auction))
+    if len(auction.book) == 1 and not _is_large(auction):
+        search = PriceSearch(auction, "relaxed", OPENING_RADIUS_EUR_PER_MWH)
     else:
         search = PriceSearch(
-            market, "relaxed", NEARBY * market.level_eur_per_mwh(market.ledger.terms[-1].price)
+            auction, "relaxed", NEARBY * auction.level_eur_per_mwh(auction.book.terms[-1].price)
         )
     await search.run(keep_seconds=keep_seconds)
     return search.price
 
 
-async def _opening_price(market: Market) -> Floats:
-    if not _is_large(market):
-        return market.goal.opening_price()
-    agents, coupling = len(market.pool.present), market.goal.coupling
+async def _opening_price(auction: Auction) -> Floats:
+    if not _is_large(auction):
+        return auction.aim.opening_price()
+    agents, coupling = len(auction.pool.present), auction.aim.coupling
     rows = np.random.default_rng(0).choice(agents, SAMPLE, replace=False)
     scaled = replace(coupling, knots_kw=coupling.knots_kw * SAMPLE / agents)
-    return await _discover(Market(market.pool, Goal(scaled), rows))
+    return await _discover(Auction(auction.pool, Aim(scaled), rows))
 
 
-def _is_large(market: Market) -> bool:
-    return len(market.ledger.groups.rows) >= 3 * SAMPLE
+def _is_large(auction: Auction) -> bool:
+    return len(auction.book.groups.rows) >= 3 * SAMPLE

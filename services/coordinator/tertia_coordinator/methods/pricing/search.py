@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tertia_coordinator.methods.pricing.auction import Auction
+from tertia_coordinator.methods.pricing.book import Book
 from tertia_coordinator.methods.pricing.candidate import Candidate
-from tertia_coordinator.methods.pricing.ledger import Ledger
-from tertia_coordinator.methods.pricing.market import Market
 from tertia_coordinator.methods.pricing.master import Box, Master, Mix
 from tertia_coordinator.pool import NO_PATTERN
 from tertia_shared.arrays import Bools, Floats, Ints
@@ -15,7 +15,7 @@ TOLERANCE = 3e-4
 NEARBY = 0.03
 """The first box around a price that is nearly right, as a share of that price."""
 WIDEST_TRIM = 10
-"""Held switches cannot meet the goal if a box of this many times the price does not get there."""
+"""Held switches cannot meet the aim if a box of this many times the price does not get there."""
 SHRINK = 0.5
 """What a step that does not improve does to the box."""
 GROWTH = (1.0, 2.0, 4.0)
@@ -26,18 +26,18 @@ class PriceSearch:
     """Looks for the price at which the answers in one mode clear, from at least one such round."""
 
     def __init__(
-        self, market: Market, mode: Mode, radius_eur_per_mwh: float, patterns: Ints | None = None
+        self, auction: Auction, mode: Mode, radius_eur_per_mwh: float, patterns: Ints | None = None
     ) -> None:
-        self._market, self._mode, self._patterns = market, mode, patterns
-        self._master = Master(market.goal, market.ledger)
-        self._radius = radius_eur_per_mwh * market.goal.coupling.eur_per_kw
+        self._auction, self._mode, self._patterns = auction, mode, patterns
+        self._master = Master(auction.aim, auction.book)
+        self._radius = radius_eur_per_mwh * auction.aim.coupling.eur_per_kw
         self._streak = 0
         self.best_entry: int
         self._review()
 
     @property
     def price(self) -> Floats:
-        return self._market.ledger.terms[self.best_entry].price
+        return self._auction.book.terms[self.best_entry].price
 
     def mix(self) -> Mix:
         return self._master.mix(None)
@@ -47,16 +47,16 @@ class PriceSearch:
 
         Give up after `rounds`, when only `keep_seconds` are left, or when the box outgrows `widest` €/MWh.
         """
-        market = self._market
-        for _ in range(rounds or 50 + 4 * market.goal.coupling.slots):
-            if market.pool.seconds_left() - market.round_seconds < keep_seconds:
+        auction = self._auction
+        for _ in range(rounds or 50 + 4 * auction.aim.coupling.slots):
+            if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
                 return
-            step = self._next_step(TOLERANCE * market.turnover_eur(self.best_entry))
-            if step is None or market.level_eur_per_mwh(self._radius) > widest:
+            step = self._next_step(TOLERANCE * auction.turnover_eur(self.best_entry))
+            if step is None or auction.level_eur_per_mwh(self._radius) > widest:
                 return
-            await market.ask(self._mode, step.price, self._patterns)
+            await auction.ask(self._mode, step.price, self._patterns)
             self._review()
-            if self.best_entry != len(market.ledger) - 1:
+            if self.best_entry != len(auction.book) - 1:
                 self._streak = 0
                 self._radius = self._radius * SHRINK
             elif step.boxed_in.any():
@@ -77,29 +77,29 @@ class PriceSearch:
 
     def _review(self) -> None:
         """Estimate the costs afresh, and with them which price was best."""
-        ledger, goal = self._market.ledger, self._market.goal
-        among, entries = self._scope(ledger)
-        costs = ledger.estimates_eur(among)
+        book, aim = self._auction.book, self._auction.aim
+        among, entries = self._scope(book)
+        costs = book.estimates_eur(among)
         self._master.offer(among, costs)
-        prices = np.array([ledger.terms[entry].price for entry in entries])
-        duals = costs[:, entries].sum(axis=0) - (ledger.power_kw[:, entries].sum(axis=0) * prices).sum(axis=1)
-        duals += goal.dual_eur(prices)
+        prices = np.array([book.terms[entry].price for entry in entries])
+        duals = costs[:, entries].sum(axis=0) - (book.power_kw[:, entries].sum(axis=0) * prices).sum(axis=1)
+        duals += aim.dual_eur(prices)
         self.best_entry, self._dual_eur = entries[duals.argmax()], duals.max()
 
-    def _scope(self, ledger: Ledger) -> tuple[Bools, list[int]]:
+    def _scope(self, book: Book) -> tuple[Bools, list[int]]:
         """The proposals that may be mixed, and the entries that were the best of them at their price."""
         if self._patterns is not None:
-            return ledger.pattern == self._patterns[:, None], ledger.entries_holding(self._patterns)
+            return book.pattern == self._patterns[:, None], book.entries_holding(self._patterns)
         if self._mode == "exact":
-            return ledger.pattern != NO_PATTERN, ledger.entries("exact")
-        return ledger.asked, ledger.entries("relaxed")
+            return book.pattern != NO_PATTERN, book.entries("exact")
+        return book.asked, book.entries("relaxed")
 
 
-async def trim(market: Market, patterns: Ints, price: Floats, rounds: int | None = None) -> Candidate:
+async def trim(auction: Auction, patterns: Ints, price: Floats, rounds: int | None = None) -> Candidate:
     """The best plan with these switches held. Each group's set is then convex, so any mix will do."""
-    if not market.ledger.entries_holding(patterns):
-        await market.ask("held", price, patterns)
-    level = market.level_eur_per_mwh(price)
-    search = PriceSearch(market, "held", NEARBY * level, patterns)
+    if not auction.book.entries_holding(patterns):
+        await auction.ask("held", price, patterns)
+    level = auction.level_eur_per_mwh(price)
+    search = PriceSearch(auction, "held", NEARBY * level, patterns)
     await search.run(rounds, widest=WIDEST_TRIM * level)
-    return Candidate(market, patterns, search.mix().weights)
+    return Candidate(auction, patterns, search.mix().weights)

@@ -1,12 +1,12 @@
-"""The ledger's inferences, against agents whose costs the test knows."""
+"""The book's inferences, against agents whose costs the test knows."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tertia_coordinator.methods.pricing.book import Book, RoundTerms
 from tertia_coordinator.methods.pricing.groups import MOST_GROUPS, Groups
-from tertia_coordinator.methods.pricing.ledger import Ledger, Terms
 from tertia_coordinator.pool import Answers
 
 AGENTS, OPTIONS, SLOTS = 3, 12, 2
@@ -17,28 +17,30 @@ AGENTS, OPTIONS, SLOTS = 3, 12, 2
 def test_inferred_cost_differences_bound_the_true_ones(seed):
     rng = np.random.default_rng(seed)
     profiles, costs = rng.normal(size=(AGENTS, OPTIONS, SLOTS)), rng.random((AGENTS, OPTIONS))
-    ledger, rows, true_costs = Ledger(Groups(np.arange(AGENTS)), SLOTS), np.arange(AGENTS), []
+    book, rows, true_costs = Book(Groups(np.arange(AGENTS)), SLOTS), np.arange(AGENTS), []
     for round_number in range(1, 13):
         target = rng.normal(size=(AGENTS, SLOTS))
         penalty = np.full(SLOTS, rng.choice([0, 0.5]))
-        terms = Terms("exact", rng.normal(size=SLOTS), np.ones(AGENTS, bool), penalty, target, target + 0.5)
+        terms = RoundTerms(
+            "exact", rng.normal(size=SLOTS), np.ones(AGENTS, bool), penalty, target, target + 0.5
+        )
         values = costs + terms.charge_eur(profiles)
         chosen = np.argsort(values, axis=1)[rows, rng.choice([0, 0, 0, 1], AGENTS)]  # some solvers stop early
         gaps = values[rows, chosen] - values.min(axis=1)
-        ledger.add(terms, Answers(round_number, profiles[rows, chosen], chosen, gaps))
+        book.add(terms, Answers(round_number, profiles[rows, chosen], chosen, gaps))
         true_costs.append(costs[rows, chosen])
     truth = np.array(true_costs).T
-    assert np.isfinite(ledger.dearer_eur).all()
-    assert (truth[:, :, None] - truth[:, None, :] <= ledger.dearer_eur + 1e-9).all()
+    assert np.isfinite(book.dearer_eur).all()
+    assert (truth[:, :, None] - truth[:, None, :] <= book.dearer_eur + 1e-9).all()
 
 
 def test_answers_either_side_of_a_threshold_pin_its_cost():
-    ledger = Ledger(Groups(np.arange(1)), 1)
+    book = Book(Groups(np.arange(1)), 1)
     for round_number, (price, on) in enumerate([(0.0, 0), (8.0, 1), (2.9, 0), (3.1, 1)], 1):
         answers = Answers(round_number, np.array([[10.0 * on]]), np.array([on]), np.zeros(1))
-        ledger.add(Terms.plain("exact", np.array([price]), 1), answers)
-    off, on = ledger.estimates_eur(ledger.asked)[0, :2]
-    assert (ledger.dearer_eur[0, 1, 0], on - off) == pytest.approx((31, 30), abs=1e-3)
+        book.add(RoundTerms.plain("exact", np.array([price]), 1), answers)
+    off, on = book.estimates_eur(book.asked)[0, :2]
+    assert (book.dearer_eur[0, 1, 0], on - off) == pytest.approx((31, 30), abs=1e-3)
 
 
 @pytest.mark.parametrize("agents", [1, 64, 65, 1000, 100_000])

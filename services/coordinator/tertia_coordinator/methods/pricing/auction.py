@@ -1,13 +1,13 @@
-"""Rounds of questions to groups of agents, each written into the ledger."""
+"""Rounds of questions to groups of agents, each written into the book."""
 
 import time
 from collections.abc import Mapping
 
 import numpy as np
 
-from tertia_coordinator.methods.pricing.goal import Goal
+from tertia_coordinator.methods.pricing.aim import Aim
+from tertia_coordinator.methods.pricing.book import Book, RoundTerms
 from tertia_coordinator.methods.pricing.groups import Groups
-from tertia_coordinator.methods.pricing.ledger import Ledger, Terms
 from tertia_coordinator.pool import Pool
 from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import Corridor, Mode, Question
@@ -20,13 +20,13 @@ RELAXED_SOLVE_SECONDS = 0.003
 
 
 class AgentsLostError(Exception):
-    """The ledger has been rewritten without them, so what was read from it before no longer holds."""
+    """The book has been rewritten without them, so what was read from it before no longer holds."""
 
 
-class Market:
-    def __init__(self, pool: Pool, goal: Goal, rows: Ints) -> None:
-        self.pool, self.goal = pool, goal
-        self.ledger = Ledger(Groups(rows), goal.coupling.slots)
+class Auction:
+    def __init__(self, pool: Pool, aim: Aim, rows: Ints) -> None:
+        self.pool, self.aim = pool, aim
+        self.book = Book(Groups(rows), aim.coupling.slots)
         self.round_seconds = 0.0
         """How long the last round of linear programs took."""
         self._exact_round_seconds = 0.0
@@ -39,10 +39,10 @@ class Market:
 
     async def ask(self, mode: Mode, price: Floats, patterns: Ints | None = None) -> None:
         """Ask every group at one price. `patterns` are the entries whose switches the groups hold."""
-        groups, question = self.ledger.groups, self._question(mode, price)
+        groups, question = self.book.groups, self._question(mode, price)
         holds = [0] * len(groups) if patterns is None else self.rounds_of(patterns).tolist()
         questions = {hold: question.model_copy(update={"hold": hold}) for hold in set(holds)}
-        terms = Terms.plain(mode, price, len(groups))
+        terms = RoundTerms.plain(mode, price, len(groups))
         if len(questions) == 1 and len(groups.rows) == len(self._present):
             await self._round(terms, questions[holds[0]], patterns)
         else:
@@ -60,29 +60,29 @@ class Market:
                 upper_kw=upper_kw[group].tolist(),
                 penalty_eur_per_mwh=penalty_eur_per_mwh,
             )
-            questions[self.ledger.groups.members(group).item()] = question.model_copy(
+            questions[self.book.groups.members(group).item()] = question.model_copy(
                 update={"corridor": corridor}
             )
-        penalty = penalty_eur_per_mwh * self.goal.coupling.eur_per_kw
-        await self._round(Terms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
+        penalty = penalty_eur_per_mwh * self.aim.coupling.eur_per_kw
+        await self._round(RoundTerms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
 
     def rounds_of(self, patterns: Ints) -> Ints:
         """For each group, a round in which it had this pattern: the same for all, if there is one."""
-        shared = np.flatnonzero((self.ledger.pattern == patterns[:, None]).all(axis=0))
+        shared = np.flatnonzero((self.book.pattern == patterns[:, None]).all(axis=0))
         entries = np.full(len(patterns), shared[0]) if len(shared) else patterns
-        return np.array([answers.round for answers in self.ledger.answers])[entries]
+        return np.array([answers.round for answers in self.book.answers])[entries]
 
     def level_eur_per_mwh(self, price: Floats) -> float:
-        return max(float(np.abs(price).sum() / self.goal.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
+        return max(float(np.abs(price).sum() / self.aim.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
 
     def turnover_eur(self, entry: int) -> float:
         """The worth of the power that moved in a round. Gaps are held against this, for want of costs."""
-        coupling = self.goal.coupling
+        coupling = self.aim.coupling
         moved_kw = np.maximum(
-            np.abs(self.ledger.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
+            np.abs(self.book.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
         )
         price = np.maximum(
-            np.abs(self.ledger.terms[entry].price), LEAST_PRICE_EUR_PER_MWH * coupling.eur_per_kw
+            np.abs(self.book.terms[entry].price), LEAST_PRICE_EUR_PER_MWH * coupling.eur_per_kw
         )
         return float(price @ np.maximum(moved_kw, 1.0))
 
@@ -90,11 +90,11 @@ class Market:
         sharing = max(self.round_seconds / RELAXED_SOLVE_SECONDS, 1)
         # Few MILPs are hard, so each may take more than an equal part of its processor's time.
         seconds = np.clip(round(self.pool.seconds_left() / (2 * sharing**0.5), 2), *EXACT_SECONDS)
-        prices = (price / self.goal.coupling.eur_per_kw).tolist()
+        prices = (price / self.aim.coupling.eur_per_kw).tolist()
         return Question(mode=mode, price_eur_per_mwh=prices, time_limit_seconds=float(seconds))
 
     async def _round(
-        self, terms: Terms, question: Question | Mapping[int, Question], patterns: Ints | None = None
+        self, terms: RoundTerms, question: Question | Mapping[int, Question], patterns: Ints | None = None
     ) -> None:
         began = time.monotonic()
         answers = await self.pool.ask(question)
@@ -103,9 +103,9 @@ class Market:
         else:
             self.round_seconds = time.monotonic() - began
         if patterns is not None:
-            self.ledger.tag(answers, patterns)
-        self.ledger.add(terms, answers)
+            self.book.tag(answers, patterns)
+        self.book.add(terms, answers)
         if (self._present != self.pool.present).any():
             self._present = self.pool.present.copy()
-            self.ledger = self.ledger.without(~self._present)
+            self.book = self.book.without(~self._present)
             raise AgentsLostError

@@ -13,7 +13,7 @@ LOST_EUR_PER_MWH = 1e7
 
 
 @dataclass(frozen=True)
-class Goal:
+class Aim:
     coupling: Coupling
 
     @cached_property

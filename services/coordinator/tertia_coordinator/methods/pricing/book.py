@@ -5,7 +5,7 @@ If p_k was a group's best answer to question k, over a set that also holds p_j, 
     cost(p_k) − cost(p_j) ≤ charge_k(p_j) − charge_k(p_k) + the solver's gap,
 
 where charge_k is what question k makes a profile pay: less its earnings, plus any penalty. Chains of
-these inequalities are shortest paths, which the ledger keeps for every pair of proposals.
+these inequalities are shortest paths, which the book keeps for every pair of proposals.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ UNKNOWN_EUR = 1e12
 
 
 @dataclass(frozen=True)
-class Terms:
+class RoundTerms:
     """A round's question to each group. Prices and penalties are in € per kW and slot."""
 
     mode: Mode
@@ -34,7 +34,7 @@ class Terms:
     upper_kw: Floats
 
     @classmethod
-    def plain(cls, mode: Mode, price: Floats, groups: int) -> "Terms":
+    def plain(cls, mode: Mode, price: Floats, groups: int) -> "RoundTerms":
         nothing = np.zeros((groups, len(price)))
         return cls(mode, price, np.ones(groups, dtype=bool), np.zeros(len(price)), nothing, nothing)
 
@@ -47,12 +47,12 @@ class Terms:
         return charge
 
 
-class Ledger:
+class Book:
     """Arrays have a row per group, and a column per entry. An entry is one round."""
 
     def __init__(self, groups: Groups, slots: int) -> None:
         self.groups = groups
-        self.terms: list[Terms] = []
+        self.terms: list[RoundTerms] = []
         self.answers: list[Answers] = []
         self.power_kw = np.zeros((len(groups), 0, slots))
         self.pattern = np.zeros((len(groups), 0), dtype=np.int64)
@@ -84,7 +84,7 @@ class Ledger:
             members = self.groups.members(group)
             answers.pattern[members] = self.answers[entry].pattern[members]
 
-    def add(self, terms: Terms, answers: Answers) -> None:
+    def add(self, terms: RoundTerms, answers: Answers) -> None:
         power = self.groups.sum(answers.power_kw)[:, None]
         gap = self.groups.sum(np.minimum(answers.gap_eur, UNKNOWN_EUR))
         rounding = 10.0**-POWER_DECIMALS * self.groups.sizes * (np.abs(terms.price) + terms.penalty).sum()
@@ -102,13 +102,13 @@ class Ledger:
         )
         self._link_last()
 
-    def without(self, lost: Bools) -> "Ledger":
+    def without(self, lost: Bools) -> "Book":
         """The same rounds, as if these agents had stayed on their plans throughout."""
-        ledger = Ledger(self.groups, self.power_kw.shape[2])
+        book = Book(self.groups, self.power_kw.shape[2])
         for terms, answers in zip(self.terms, self.answers, strict=True):
             answers.power_kw[lost], answers.pattern[lost], answers.gap_eur[lost] = 0, 0, 0
-            ledger.add(terms, answers)
-        return ledger
+            book.add(terms, answers)
+        return book
 
     def estimates_eur(self, among: Bools) -> Floats:
         """A cost for each chosen proposal, up to a constant per group: the middle of what is possible."""
