@@ -12,7 +12,8 @@ MAX_WINDOW_SLOTS = 288
 MAX_INCIDENTS = 2000
 """A result lists this many at most, so that it fits into a message."""
 
-MethodName = Literal["pricing", "tightening", "flexibility", "admm", "central"]
+BusMethodName = Literal["pricing", "tightening", "flexibility", "admm"]
+MethodName = Literal[BusMethodName, "central"]
 Status = Literal["fulfilled", "partial", "rejected", "failed", "offered"]
 
 
@@ -196,3 +197,8 @@ class Result(Schema):
     """Rises when a later incident amends the result. The highest revision is the result."""
     request: Request | None = None
     """The request with its defaults filled in."""
+
+    @property
+    def is_committed(self) -> bool:
+        """Whether the agents' plans have changed for it."""
+        return self.status in ("fulfilled", "partial")

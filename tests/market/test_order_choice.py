@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tertia_coordinator import admission
+from tertia_coordinator import admission, verdicts
 from tertia_coordinator.market.orders import Order
 from tertia_coordinator.pool import MethodError, ShortfallError
 from tertia_shared.grid import TimeGrid
@@ -31,9 +31,9 @@ async def serve(order, most_kw):
         return band.least_kw
 
     try:
-        result = admission.served(order.admitted, await order.agree(attempt, 60), 1, None, seconds=0)
+        result = verdicts.served(order.admitted, await order.agree(attempt, 60), 1, None, seconds=0)
     except MethodError as error:
-        result = admission.unserved(order.admitted.request, GRID, "failed", str(error), seconds=0)
+        result = verdicts.unserved(order.admitted.request, GRID, "failed", str(error), seconds=0)
     return order.conclude(result), len(tried)
 
 

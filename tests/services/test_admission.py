@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from tertia_coordinator.admission import RejectedError, admit, complete, served, unserved
+from tertia_coordinator.admission import RejectedError, admit, complete
+from tertia_coordinator.verdicts import served, unserved
 from tertia_shared.activation import Request, Result
 from tertia_shared.grid import TimeGrid
 

@@ -115,7 +115,7 @@ def _result_of(request: Request, order: bytes | None, tso: httpx.Client) -> Resu
 
 def _line(result: Result) -> str:
     text = f"{result.id}: {result.status}"
-    if result.status in ("fulfilled", "partial") and result.start and result.end:
+    if result.is_committed and result.start and result.end:
         asked, delivered = (sum(kw) / len(kw) for kw in (result.requested_kw, result.delivered_kw))
         text += (
             f", {delivered:,.1f} of {asked:,.1f} kW from {result.start:%H:%M} to {result.end:%H:%M} UTC,"

@@ -13,19 +13,11 @@ import numpy as np
 from tertia.pool import Member, check_members, site_files
 from tertia_agent.plan import Plan, change_faults, plan_faults
 from tertia_agent.site_file import load_site
-from tertia_coordinator.admission import (
-    Admitted,
-    RejectedError,
-    accepting,
-    admit,
-    complete,
-    missed_kw,
-    served,
-    unserved,
-)
+from tertia_coordinator.admission import Admitted, RejectedError, accepting, admit, complete
 from tertia_coordinator.market.orders import Order
 from tertia_coordinator.pool import MethodError, ShortfallError
 from tertia_coordinator.rebound import separate, widen
+from tertia_coordinator.verdicts import missed_kw, served, unserved
 from tertia_lab.central import CentralSolution, solve_central
 from tertia_shared.activation import Request, Result
 from tertia_shared.grid import TimeGrid
@@ -67,7 +59,7 @@ class CentralEngine:
             request = complete(request, grid, self._now, "central")
             result = unserved(request, grid, "rejected", str(error), seconds=time.monotonic() - began)
         self._results[result.id] = result
-        if request.accepts and result.status in ("fulfilled", "partial"):
+        if request.accepts and result.is_committed:
             self._taken[request.accepts] = result.id
         return result
 
@@ -110,7 +102,7 @@ class CentralEngine:
         request, taken = admitted.request, np.zeros(grid.slots, dtype=bool)
         for other in self._results.values():
             is_near = other.request and (not request.zone or other.request.zone in (None, request.zone))
-            if is_near and other.status in ("fulfilled", "partial") and other.start and other.end:
+            if is_near and other.is_committed and other.start and other.end:
                 taken[grid.between(other.start, other.end)] = True
         exports = [self._plans[index].export_kw(self._sites[index]) for index in self._concerned(request)]
         window, coupling = widen(

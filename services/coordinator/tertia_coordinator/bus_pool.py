@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from tertia_coordinator.admission import rounded
 from tertia_coordinator.ledger import Member
 from tertia_coordinator.link import Link
 from tertia_coordinator.patience import Patience
 from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch, MethodError
 from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.verdicts import rounded
 from tertia_shared.activation import Incident, Round, Rounds
 from tertia_shared.arrays import Bools, Floats
 from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from tertia_coordinator import admission, scope
+from tertia_coordinator import admission, scope, verdicts
 from tertia_coordinator.admission import RejectedError
 from tertia_coordinator.commitment import Commitment
 from tertia_coordinator.coupling import Coupling
@@ -36,7 +36,7 @@ class Cover:
         past = max(0, grid.slot_from(free_from) - slots.start)
         promise, delivered_kw = commitment.promise(grid), commitment.delivered_kw
         seen, agreement = len(commitment.news), None
-        if admission.missed_kw(promise, delivered_kw, len(ledger.members))[past:].any():
+        if verdicts.missed_kw(promise, delivered_kw, len(ledger.members))[past:].any():
             rest = Coupling(promise.hours[past:], promise.knots_kw[past:], promise.slopes_eur_per_mwh[past:])
             window = Window(
                 free_from=free_from,
@@ -89,23 +89,23 @@ class Cover:
         grid, sites = ledger.clock[0], len(ledger.members)
         band, delivered_kw = commitment.band(grid), commitment.delivered_kw
         incidents, cause = [*before.incidents, *commitment.news], commitment.cause
-        if admission.missed_kw(commitment.promise(grid), delivered_kw, sites).any():
+        if verdicts.missed_kw(commitment.promise(grid), delivered_kw, sites).any():
             displaced = any(each.kind == "displaced" for each in incidents)
             cause = "a request of higher priority took its sites" if displaced else "agents dropped out"
             cause += " after the commit, and the others could not make up for all of it"
-        status, reason = admission.verdict(band, delivered_kw, sites, cause)
+        status, reason = verdicts.verdict(band, delivered_kw, sites, cause)
         if status == "fulfilled" and any(bid.status != "activated" for bid in before.bids or []):
             status, reason = "partial", commitment.cause
         changes = {
             "status": status,
             "reason": reason,
-            "delivered_kw": admission.rounded(delivered_kw),
+            "delivered_kw": verdicts.rounded(delivered_kw),
             "gap_bound_eur": None,
             "incidents": incidents[-MAX_INCIDENTS:],
             "revision": before.revision + 1,
         }
         commitment.result, commitment.news = before.model_copy(update=changes), []
         self._store.save(ledger, commitment.result)
-        known = admission.shortfall_kwh(band, np.array(before.delivered_kw), sites)
-        self._counters.shortfall_kwh += max(0.0, admission.shortfall_kwh(band, delivered_kw, sites) - known)
+        known = verdicts.shortfall_kwh(band, np.array(before.delivered_kw), sites)
+        self._counters.shortfall_kwh += max(0.0, verdicts.shortfall_kwh(band, delivered_kw, sites) - known)
         log.info("request %s is amended, and %s", before.id, status)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tertia_coordinator import admission, rebound, scope
+from tertia_coordinator import admission, rebound, scope, verdicts
 from tertia_coordinator.admission import Admitted, RejectedError
 from tertia_coordinator.bus_pool import Tally
 from tertia_coordinator.commitment import Commitment
@@ -49,7 +49,7 @@ class Desk:
             request = self._complete(self._with_its_offer(request))
             admitted, order, job = await self._admit(request)
         except RejectedError as error:
-            result = admission.unserved(
+            result = verdicts.unserved(
                 self._complete(request), ledger.grid, "rejected", str(error), seconds=queued.seconds
             )
             self._close(result)
@@ -77,7 +77,7 @@ class Desk:
 
     def _fail(self, queued: Queued, reason: str) -> None:
         request = queued.request.model_copy(update={"method": queued.request.method or self._settings.method})
-        self._close(admission.unserved(request, None, "failed", reason, seconds=queued.seconds))
+        self._close(verdicts.unserved(request, None, "failed", reason, seconds=queued.seconds))
 
     def _complete(self, request: Request) -> Request:
         grid, now = self._ledger.clock
@@ -126,7 +126,7 @@ class Desk:
                 agreement = await self._agree(order, job, tally)
                 dispatch, power_kw = agreement.dispatch, agreement.total_kw
         except MethodError as error:
-            result = admission.unserved(request, ledger.grid, "failed", str(error), **accounts())
+            result = verdicts.unserved(request, ledger.grid, "failed", str(error), **accounts())
             self._close(order.conclude(result) if order else result, tally.history)
             return
         if order:  # The split reaches the ledger only with the commit.
@@ -157,7 +157,7 @@ class Desk:
         if dispatch.gap_bound_eur is not None and np.isfinite(dispatch.gap_bound_eur):
             accounts["gap_bound_eur"] = float(dispatch.gap_bound_eur)
         sites = len(ledger.members)
-        return admission.served(admitted, delivered_kw, sites, dispatch.reason, rebound=around, **accounts)
+        return verdicts.served(admitted, delivered_kw, sites, dispatch.reason, rebound=around, **accounts)
 
     def _book(self, admitted: Admitted, agreement: Agreement, result: Result) -> None:
         ledger, job, delivered_kw = self._ledger, agreement.job, np.array(result.delivered_kw)
@@ -169,7 +169,7 @@ class Desk:
         scope.inherit(ledger, commitment, job.agents)
         slots = ledger.clock[0].between(job.window.start, job.window.end)
         ledger.commit(commitment, agreement.negotiation, slots, agreement.power_kw)
-        shortfall_kwh = admission.shortfall_kwh(admitted.coupling, delivered_kw, len(ledger.members))
+        shortfall_kwh = verdicts.shortfall_kwh(admitted.coupling, delivered_kw, len(ledger.members))
         self._counters.shortfall_kwh += shortfall_kwh
 
     def _close(self, result: Result, history: list[Round] | None = None) -> None:

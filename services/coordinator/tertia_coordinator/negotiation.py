@@ -12,7 +12,6 @@ from typing import Literal
 
 import numpy as np
 
-from tertia_coordinator.admission import missed_kw, rounded
 from tertia_coordinator.bus_pool import BusPool, Tally, Terms
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.leadership import Leadership, NotLeaderError
@@ -23,6 +22,7 @@ from tertia_coordinator.pool import Dispatch, MethodError, ShortfallError
 from tertia_coordinator.roster import Roster
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.store import Store
+from tertia_coordinator.verdicts import missed_kw, rounded
 from tertia_coordinator.views import Counters
 from tertia_shared.activation import Request
 from tertia_shared.arrays import Floats

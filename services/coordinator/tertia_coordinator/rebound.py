@@ -5,8 +5,8 @@ from datetime import timedelta
 
 import numpy as np
 
-from tertia_coordinator.admission import rounded
 from tertia_coordinator.coupling import Coupling
+from tertia_coordinator.verdicts import rounded
 from tertia_shared.activation import Rebound, Request
 from tertia_shared.arrays import Bools, Floats
 from tertia_shared.grid import TimeGrid

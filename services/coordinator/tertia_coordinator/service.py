@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import timedelta
 from hashlib import sha256
 
-from tertia_coordinator import admission
+from tertia_coordinator import verdicts
 from tertia_coordinator.cover import Cover
 from tertia_coordinator.desk import Desk
 from tertia_coordinator.leadership import Leadership, lock_folder
@@ -233,7 +233,7 @@ class Coordinator:
         if self._ledger.grid is None:
             return None
         grid, now = self._ledger.clock
-        baseline_kw, plan_kw = map(admission.rounded, self._ledger.totals_kw(zone))
+        baseline_kw, plan_kw = map(verdicts.rounded, self._ledger.totals_kw(zone))
         return PoolView(
             grid=grid, now=now, slot_starts=list(grid.edges[:-1]), baseline_kw=baseline_kw, plan_kw=plan_kw
         )

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from tertia_shared.activation import BusMethodName
 from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
 from tertia_shared.settings import Settings
 
@@ -12,7 +13,7 @@ _SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600
 
 
 class CoordinatorSettings(Settings):
-    method: Literal["pricing", "tightening", "flexibility", "admm"] = "pricing"
+    method: BusMethodName = "pricing"
     """For requests that name none."""
     deadline_seconds: float | None = Field(default=None, gt=0, le=86400)
     """For a negotiation. By default 120 s; 600 s under `admm` and `flexibility`, 900 s under `tightening`."""

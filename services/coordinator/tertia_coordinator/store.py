@@ -209,7 +209,6 @@ class Store:
 def _write_result(
     sql: sqlite3.Connection, result: Result, history: list[Round], now: datetime | None
 ) -> None:
-    is_commitment = result.status in ("fulfilled", "partial")
     sql.execute(
         """UPDATE requests SET result = ?, history = coalesce(history, ?), answered = ?, accepts = ?,
         unsent = 1 WHERE id = ?""",
@@ -217,7 +216,7 @@ def _write_result(
             result.model_dump_json(),
             _History(rounds=history).model_dump_json(),
             now.timestamp() if now else 0,
-            result.request.accepts if result.request and is_commitment else None,
+            result.request.accepts if result.request and result.is_committed else None,
             result.id,
         ],
     )

@@ -160,7 +160,7 @@ class Simulator:
         except ValueError as error:
             log.error("dropped a result that cannot be read: %s", error)
             return
-        if result.status in ("fulfilled", "partial") and result.request and result.request.issued_at:
+        if result.is_committed and result.request and result.request.issued_at:
             self.clock.advance(result.request.issued_at.astimezone(UTC))
         if self.store.settle(result, self.clock.now):
             log.info("request %s: %s", result.id, result.status)

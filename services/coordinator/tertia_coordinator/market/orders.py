@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tertia_coordinator import admission
+from tertia_coordinator import admission, verdicts
 from tertia_coordinator.admission import Admitted, RejectedError
 from tertia_coordinator.coupling import SLACK_KW, Coupling
 from tertia_coordinator.pool import MethodError, ShortfallError
@@ -91,7 +91,7 @@ class Order:
 
     def conclude(self, result: Result) -> Result:
         """Add what became of each bid to the result of the last attempt."""
-        served = result.status in ("fulfilled", "partial")
+        served = result.is_committed
         activated = {
             bid.id for bid, chosen in zip(self._open, self._chosen, strict=True) if chosen and served
         }
@@ -99,7 +99,7 @@ class Order:
         changes: dict[str, object] = {"bids": outcomes}
         if not served:
             changes["status"] = "rejected" if self._shortfall else "failed"
-            changes["requested_kw"] = admission.rounded(self.admitted.requested_kw)
+            changes["requested_kw"] = verdicts.rounded(self.admitted.requested_kw)
             changes["delivered_kw"] = [0.0] * len(self.admitted.requested_kw)
         elif left_out := [each for each in outcomes if each.status != "activated"]:
             changes["status"], changes["gap_bound_eur"] = "partial", None

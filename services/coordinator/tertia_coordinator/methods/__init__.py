@@ -1,4 +1,4 @@
-"""The dispatch methods. A new method is one module on the `Pool` protocol, and one line here."""
+"""The dispatch methods. A new one is a module on the `Pool` protocol, named here and in `BusMethodName`."""
 
 from tertia_coordinator.methods.admm import admm
 from tertia_coordinator.methods.flexibility import flexibility
