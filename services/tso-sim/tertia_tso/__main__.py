@@ -13,7 +13,10 @@ from tertia_tso.store import Store
 
 
 async def run(settings: TsoSettings) -> None:
-    with listen(settings, DEFAULT_PORT) as listener, closing(Store(settings.state_dir / "tso.db")) as store:
+    with (
+        listen(settings, DEFAULT_PORT) as listener,
+        closing(Store(settings.state_dir / "tso.sqlite")) as store,
+    ):
         async with await connect(settings, Role.TSO) as bus:
             simulator, stopping = Simulator(settings, store, bus), asyncio.Event()
             app = create_api(settings, simulator, stopping)

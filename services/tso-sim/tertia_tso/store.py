@@ -18,14 +18,15 @@ LAYOUT = Layout(
             outgoing TEXT NOT NULL,
             status TEXT NOT NULL DEFAULT 'pending',
             revision INTEGER NOT NULL DEFAULT -1,
-            result TEXT
+            result TEXT,
+            answered REAL
         );
         CREATE INDEX requests_by_status ON requests (status, number);
         CREATE INDEX requests_by_content ON requests (posted);
-        CREATE TABLE clock (only INTEGER PRIMARY KEY CHECK (only = 1), now TEXT NOT NULL);
+        CREATE INDEX requests_by_age ON requests (answered);
+        CREATE TABLE orders (id TEXT PRIMARY KEY, revision INTEGER NOT NULL, document BLOB NOT NULL);
+        CREATE TABLE clock (only INTEGER PRIMARY KEY CHECK (only = 1), now TEXT NOT NULL)
         """,
-        "CREATE TABLE orders (id TEXT PRIMARY KEY, revision INTEGER NOT NULL, document BLOB NOT NULL)",
-        "ALTER TABLE requests ADD COLUMN answered REAL; CREATE INDEX requests_by_age ON requests (answered)",
     ),
 )
 
