@@ -8,14 +8,18 @@ from contextlib import ExitStack
 
 import pytest
 
+from tertia.commands.broker import BrokerSettings
 from tertia.launcher import System
 from tertia.main import COMMANDS, load_command
+from tertia_agent.settings import AgentSettings
 from tertia_agent.site_file import load_site
+from tertia_coordinator.api.settings import ApiSettings
 from tertia_shared import documents
 from tertia_shared.activation import Request
+from tertia_tso.settings import TsoSettings
 from tests.support.command import ROOT, environment, tertia
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Installs and containers have their own checks, and the long examples their own tests.
 CHECKED_ELSEWHERE = re.compile(
     r"(make|docker|git|cd|source|\.|pip|pipx|uv|python3? -m"
@@ -60,7 +64,7 @@ def options_of(command):
     return {"--help"}.union(*(param.opts + param.secondary_opts for param in command.params), *inner)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_command_option_and_target_that_a_page_uses_exists(page):
     targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     for line in shell_lines(page) + re.findall(r"`([^`\n]+)`", page.read_text()):
@@ -82,3 +86,25 @@ def test_the_example_files_are_valid(tmp_path):
     (tmp_path / "request.json").write_text(blocks(page, "json")[0])
     assert [device.name for device in load_site(tmp_path / "site.yaml").devices] == ["battery", "oven"]
     assert documents.load(Request, tmp_path / "request.json").power_kw == 800
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    broken = []
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.relative_to(ROOT)}: {path}#{anchor}")
+    assert broken == []
+
+
+def test_the_page_of_settings_lists_exactly_those_that_exist():
+    models = AgentSettings, ApiSettings, BrokerSettings, TsoSettings
+    existing = {name.upper() for model in models for name in model.model_fields}
+    listed = set(re.findall(r"TERTIA_(\w+)", (ROOT / "docs" / "settings.md").read_text()))
+    assert listed == existing | {"COORDINATOR_URL", "TRACEBACK"}  # which only the command reads
