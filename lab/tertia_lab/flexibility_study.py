@@ -43,7 +43,7 @@ class Served:
         )
 
     def cost_eur(self, sites: Sequence[Site]) -> float:
-        """By arithmetic on the schedules, with the true parabolas."""
+        """By arithmetic on the schedules."""
         own = sum(
             plan_cost_eur(site, before, after, self.admitted.window)
             for site, before, after in zip(sites, self.before, self.after, strict=True)
