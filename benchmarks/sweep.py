@@ -23,6 +23,8 @@ KINDS = ("paper", "cheap-loads", "mixed", "identical", "onoff")
 WINDOW_SLOTS = (1, 2, 4, 8, 8, 16, 32)
 TOLERANCES = (0.005, 0.01, 0.02, 0.05, 0.1)
 CENTRAL_SECONDS = 15
+METHOD_SECONDS = 900
+"""Here all agents take turns on one core, so the usual deadline would mean less time each."""
 MOST_GAP = 0.003
 LEAST_SHARE = 0.98
 
@@ -73,7 +75,7 @@ def random_case(seed: int) -> Case:
 def by_method(case: Case, method: str = "pricing") -> Outcome:
     """The cost and the share are recomputed from the sites' checked schedules."""
     before, grid = case.plans, case.sites[0].grid
-    pool = LocalPool(case.sites, before, case.window)
+    pool = LocalPool(case.sites, before, case.window, METHOD_SECONDS)
     dispatch = asyncio.run(METHODS[method](pool, case.coupling))  # type: ignore[arg-type]
     changes = list(zip(case.sites, before, pool.plans(dispatch), strict=True))
     delivered = sum(new.export_kw(site) - old.export_kw(site) for site, old, new in changes)

@@ -101,5 +101,6 @@ async def trim(auction: Auction, patterns: Ints, price: Floats, rounds: int | No
         await auction.ask("held", price, patterns)
     level = auction.level_eur_per_mwh(price)
     search = PriceSearch(auction, "held", NEARBY * level, patterns)
-    await search.run(rounds, widest=WIDEST_TRIM * level)
+    # Half the time is kept, since these may be the wrong switches.
+    await search.run(rounds, auction.pool.seconds_left() / 2, widest=WIDEST_TRIM * level)
     return Candidate(auction, patterns, search.mix().weights)
