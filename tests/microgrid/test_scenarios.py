@@ -96,7 +96,7 @@ def test_the_gan_learns_a_solar_day_and_a_unit_draws_from_it(tmp_path):
     assert "epoch" in ran.stderr
     drawn = outputs(tmp_path, "a.csv", Draw(scenarios=50, gans={"solar": model}), slots=96, slot_minutes=15)
     expected = np.repeat([sun(1, hour) for hour in range(24)], 4)
-    assert np.abs(drawn.mean(axis=0) - expected).mean() < 1.5  # untrained, it is 3.5 kW off
+    assert np.abs(drawn.mean(axis=0) - expected).mean() < 1.5  # untrained, it gives about 5 kW all day
     assert drawn[:, 48].std() > 0
 
 

@@ -67,8 +67,7 @@ def microgrid(
             reports = [Report(snapshots=[Snapshot(round=0, plan=plan)]) for plan in central.plans]
         else:
             began, seconds = time.monotonic(), deadline if method == "pricing" else None
-            with Network(setup, out / MESSAGES, pricing_seconds=seconds, full_log=full_log) as network:
-                reports = network.run(show)
+            reports = Network(setup, out / MESSAGES, pricing_seconds=seconds, full_log=full_log).run(show)
         result = summarise(method, setup, reports, central, time.monotonic() - began)
         show("Writing the results")
         _write(out, setup, reports, result)

@@ -1,16 +1,11 @@
 """A microgrid over NATS: its own broker, a process of units per core, and a listener that keeps the log."""
 
 import asyncio
-import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tertia.exits import RunError
-from tertia.launcher.child import Child, stop_all
-from tertia.launcher.machine import allow_open_files, cores
-from tertia.launcher.system import FILES_PER_SITE, HURRIED_SECONDS, LEAN_PROCESS
-from tertia.launcher.watchdog import Watchdog
+from tertia.launcher.stage import open_stage
 from tertia.microgrid.setup import Setup
 from tertia_agent.microgrid.consensus import Consensus
 from tertia_agent.microgrid.host import CONNECT_SECONDS, Job, Peering, report_file
@@ -21,16 +16,15 @@ from tertia_coordinator.microgrid import MicrogridCoordinator
 from tertia_coordinator.pool import MethodError
 from tertia_lab.microgrid import graphs
 from tertia_shared.access.permissions import neighbours_only, pool_member
-from tertia_shared.broker.local import Broker
 from tertia_shared.bus import Role, connect
 
 POLL_SECONDS = 0.25
 
 
 class Network:
-    """`with Network(...) as network: network.run()`. With a deadline, this process is the coordinator.
+    """With `pricing_seconds`, this process is the coordinator.
 
-    Without one the units are peers, and this process has no right to publish anything.
+    Without it the units are peers, and this process has no right to publish anything.
     """
 
     def __init__(
@@ -46,36 +40,22 @@ class Network:
                 units=len(self._ids), least_eigenvalue=least, largest_eigenvalue=largest
             )
         self._log = MessageLog(max_bytes=0)
-        self.hosts: list[Child] = []
-
-    def __enter__(self) -> "Network":
-        allow_open_files(FILES_PER_SITE * len(self._ids))
-        with ExitStack() as stack:
-            self._scratch = Path(tempfile.mkdtemp(prefix="tertia-"))
-            watchdog = Watchdog(self._scratch)
-            stack.callback(watchdog.clear_up)
-            policy = neighbours_only(self._setup.graph) if self._consensus else pool_member
-            broker = Broker(self._scratch / "broker", policy=policy, process_group=watchdog.group)
-            self.broker = stack.enter_context(broker)
-            count = min(cores(), len(self._ids))
-            self.hosts = [self._host(slice(index, None, count), watchdog.group) for index in range(count)]
-            stack.callback(stop_all, self.hosts, HURRIED_SECONDS)
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
 
     def run(self, show: Callable[[str], None]) -> list[Report]:
-        try:
-            asyncio.run(self._run(show))
-        except MethodError as error:
-            raise RunError(f"pricing failed: {error}") from None
-        return [
-            Report.model_validate_json(report_file(self._scratch, unit).read_bytes()) for unit in self._ids
-        ]
+        policy = neighbours_only(self._setup.graph) if self._consensus else pool_member
+        with open_stage(len(self._ids), policy) as self._stage:
+            for share in self._stage.shares:
+                self._add_host(share)
+            try:
+                asyncio.run(self._run(show))
+            except MethodError as error:
+                raise RunError(f"pricing failed: {error}") from None
+            return [Report.model_validate_json(file.read_bytes()) for file in self._report_files()]
 
-    def _host(self, share: slice, group: int) -> Child:
+    def _report_files(self) -> Iterator[Path]:
+        return (report_file(self._stage.scratch, unit) for unit in self._ids)
+
+    def _add_host(self, share: slice) -> None:
         setup, name, peering = self._setup, f"units-{share.start + 1}", None
         if self._consensus:
             neighbours = {unit: setup.graph[unit] for unit in self._ids[share]}
@@ -85,19 +65,14 @@ class Network:
                 consensus=self._consensus,
                 neighbours=neighbours,
             )
-        job = Job(files=setup.files[share], draw=setup.draw, peering=peering, reports=self._scratch)
-        job_file = self._scratch / f"{name}.job"
+        job = Job(files=setup.files[share], draw=setup.draw, peering=peering, reports=self._stage.scratch)
+        job_file = self._stage.scratch / f"{name}.job"
         job_file.write_text(job.model_dump_json(), encoding="utf-8")
-        variables = (
-            LEAN_PROCESS
-            | self.broker.environment(Role.AGENT)
-            | {"TERTIA_STATE_DIR": str(self._scratch / "units")}
-        )
-        return Child(name, "tertia_agent.microgrid", self._scratch / name, variables, group, [str(job_file)])
+        self._stage.add_host(name, "tertia_agent.microgrid", [str(job_file)])
 
     async def _run(self, show: Callable[[str], None]) -> None:
         role = Role.OBSERVER if self._consensus else Role.COORDINATOR
-        async with await connect(self.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
+        async with await connect(self._stage.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
             file = MessageFile(self._log, self._log_file)
             await bus.tap(self._record)
             await bus.flush()
@@ -110,10 +85,10 @@ class Network:
                     )
                 )
             try:
-                for host in self.hosts:
+                for host in self._stage.hosts:
                     host.start()
-                while not all(report_file(self._scratch, unit).exists() for unit in self._ids):
-                    self._check()
+                while not all(map(Path.exists, self._report_files())):
+                    self._stage.check()
                     show(self._progress())
                     ended, _ = await asyncio.wait(tasks, timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
                     for task in ended:
@@ -129,14 +104,8 @@ class Network:
             data = data[: data.rfind(b',"')] + b"}"  # The last field is the long list.
         self._log.record(subject, data)
 
-    def _check(self) -> None:
-        if not self.broker.is_running:
-            raise RunError("the broker has ended")
-        for host in self.hosts:
-            host.check()
-
     def _progress(self) -> str:
-        reached = min(int(b"".join(host.stdout.read_bytes().split()[-1:]) or 0) for host in self.hosts)
+        reached = min(int(b"".join(host.stdout.read_bytes().split()[-1:]) or 0) for host in self._stage.hosts)
         if not reached:
             return f"Starting {len(self._ids):,} units"
         if not self._consensus:

@@ -12,7 +12,7 @@ _PROBLEM, _PEERS = "The problem", "Between peers"
 
 Folder: TypeAlias = Annotated[
     Path | None,
-    typer.Argument(metavar="[FOLDER]", help="A site file per unit. Without it, the paper's 176 units."),
+    typer.Argument(metavar="FOLDER", help="A site file per unit. Without it, the paper's 176 units."),
 ]
 Out: TypeAlias = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Scenarios: TypeAlias = Annotated[

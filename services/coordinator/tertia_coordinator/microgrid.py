@@ -65,7 +65,7 @@ class MicrogridCoordinator:
         for unit, reason in tally.left_out.items():
             raise MethodError(f"the unit {unit!r} was lost: {reason}")
         while True:
-            await self._link.broadcast(Commit(epoch=0, request=REQUEST, negotiation=1))
+            await self._link.broadcast(Commit(epoch=0, now=None, request=REQUEST, negotiation=1))
             await asyncio.sleep(_ASK_AGAIN_SECONDS)
 
     async def _gather(self) -> list[Outlook]:
