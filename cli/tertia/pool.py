@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Member:
+class SiteEntry:
     """What an agent tells of the file that it was given."""
 
     file: Path
@@ -52,19 +52,19 @@ def site_files(folder: Path) -> list[Path]:
     return files
 
 
-def check_members(members: Sequence[Member]) -> None:
+def check_sites(entries: Sequence[SiteEntry]) -> None:
     """Sites make a pool if their ids differ and their time grids agree."""
     files: dict[str, Path] = {}
-    for member in members:
-        if files.setdefault(member.id, member.file) != member.file:
-            raise InputError(f"{member.file}: id: {member.id!r} is also the id of {files[member.id]}")
-    usual = Counter(member.grid for member in members).most_common(1)[0][0]
-    example = next(member.file for member in members if member.grid == usual)
-    for member in members:
-        if member.grid != usual:
-            field, own, other = _difference(member.grid, usual)
+    for entry in entries:
+        if files.setdefault(entry.id, entry.file) != entry.file:
+            raise InputError(f"{entry.file}: id: {entry.id!r} is also the id of {files[entry.id]}")
+    usual = Counter(entry.grid for entry in entries).most_common(1)[0][0]
+    example = next(entry.file for entry in entries if entry.grid == usual)
+    for entry in entries:
+        if entry.grid != usual:
+            field, own, other = _difference(entry.grid, usual)
             raise InputError(
-                f"{member.file}: {field}: is {own}, but {other} in {example};"
+                f"{entry.file}: {field}: is {own}, but {other} in {example};"
                 " the sites of a pool share one time grid"
             )
 

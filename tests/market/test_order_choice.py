@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tertia_coordinator import admission, verdicts
-from tertia_coordinator.market.orders import Order
+from tertia_coordinator.market.orders import ActivationOrder
 from tertia_coordinator.pool import MethodError, ShortfallError
 from tertia_shared.grid import TimeGrid
 from tertia_shared.market.orders import read_order
@@ -15,7 +15,7 @@ GRID = TimeGrid(start=START, slot_minutes=15, whole_slots=SLOTS)
 
 def order_of(*series, grid=GRID, created=50):
     request = read_order(order_xml(*series, created=created)).request()
-    return Order(admission.complete(request, grid, START), grid, START)
+    return ActivationOrder(admission.complete(request, grid, START), grid, START)
 
 
 async def serve(order, most_kw):

@@ -12,7 +12,7 @@ import yaml
 
 from tertia import terminal
 from tertia.options import PoolArgument
-from tertia.pool import Member, check_members, site_files
+from tertia.pool import SiteEntry, check_sites, site_files
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_agent.site_file import load_site
@@ -49,11 +49,11 @@ def compose(
     volume. Save the file with `tertia compose POOL > compose.yml`, and start it with
     `docker compose -f compose.yml up`.
     """
-    members = _members(pool)
+    entries = _entries(pool)
     source = None if image else _checkout()
     if not image and not source:
         terminal.note(f"This needs an image: run `docker build -t {IMAGE} .` in Tertia's source folder.")
-    mounts = {member.id: _mounts(member.file) for member in members}
+    mounts = {entry.id: _mounts(entry.file) for entry in entries}
     files = {file for site in mounts.values() for file in site.values()}
     if hidden := sorted(file for file in files if not _container_can_read(file)):
         terminal.note(
@@ -68,16 +68,16 @@ class _Dumper(yaml.SafeDumper):
         return True
 
 
-def _members(pool: Path) -> list[Member]:
+def _entries(pool: Path) -> list[SiteEntry]:
     files = site_files(pool)
     if len(files) > MAX_SITES:
         raise InputError(f"{pool}: holds {len(files):,} sites; one Docker network takes {MAX_SITES:,}")
     sites = map(load_site, files)
-    members = [
-        Member(file, site.id, Plan.baseline(site).grid) for file, site in zip(files, sites, strict=True)
+    entries = [
+        SiteEntry(file, site.id, Plan.baseline(site).grid) for file, site in zip(files, sites, strict=True)
     ]
-    check_members(members)
-    return members
+    check_sites(entries)
+    return entries
 
 
 def _mounts(file: Path) -> Mounts:

@@ -10,11 +10,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from tertia.pool import Member, check_members, site_files
+from tertia.pool import SiteEntry, check_sites, site_files
 from tertia_agent.plan import Plan, change_faults, plan_faults
 from tertia_agent.site_file import load_site
 from tertia_coordinator.admission import Admitted, RejectedError, accepting, admit, complete
-from tertia_coordinator.market.orders import Order
+from tertia_coordinator.market.orders import ActivationOrder
 from tertia_coordinator.pool import MethodError, ShortfallError
 from tertia_coordinator.rebound import separate, widen
 from tertia_coordinator.verdicts import missed_kw, served, unserved
@@ -32,8 +32,8 @@ class CentralEngine:
         show("Reading the pool")
         files = site_files(pool)
         self._sites = [load_site(file) for file in files]
-        check_members(
-            [Member(file, site.id, site.grid) for file, site in zip(files, self._sites, strict=True)]
+        check_sites(
+            [SiteEntry(file, site.id, site.grid) for file, site in zip(files, self._sites, strict=True)]
         )
         self._plans = [Plan.baseline(site) for site in self._sites]
         self._now = self._sites[0].grid.start
@@ -68,7 +68,7 @@ class CentralEngine:
             raise RejectedError(
                 "method central keeps no account of shares, so it knows no priority; use pricing"
             )
-        bids = Order(request, grid, self._now) if request.bids else None
+        bids = ActivationOrder(request, grid, self._now) if request.bids else None
         admitted = bids.admitted if bids else admit(request, grid, self._now)
         wide = self._widened(admitted, grid)
         self._now = admitted.now
@@ -110,7 +110,7 @@ class CentralEngine:
         )
         return replace(admitted, window=window, coupling=coupling)
 
-    def _solve_order(self, order: Order) -> CentralSolution:
+    def _solve_order(self, order: ActivationOrder) -> CentralSolution:
         for band in order.attempts(self._deadline_seconds):
             solution = self._solve(replace(order.admitted, coupling=band))
             if not missed_kw(band, solution.delivered_kw, len(self._sites)).any():

@@ -19,7 +19,7 @@ from tertia.exits import RunError
 from tertia.launcher.child import GRACE_SECONDS, Child, stop_all
 from tertia.launcher.machine import LOOPBACK, allow_open_files, cores, listen, require_broker
 from tertia.launcher.watchdog import Watchdog
-from tertia.pool import Member, check_members, site_files
+from tertia.pool import SiteEntry, check_sites, site_files
 from tertia_agent.plan import Plan
 from tertia_agent.store import stored_plan
 from tertia_shared.broker.local import Broker
@@ -231,7 +231,7 @@ class System:
             for entry in json.loads(self._roster(host.name).read_bytes())
         ]
         entries.sort(key=lambda entry: entry[0])
-        check_members([Member(file, site_id, plan.grid) for file, site_id, plan, _ in entries])
+        check_sites([SiteEntry(file, site_id, plan.grid) for file, site_id, plan, _ in entries])
         self._baselines = {site_id: plan for _, site_id, plan, _ in entries}
         self._hosts_by_site = {site_id: host for _, site_id, _, host in entries}
 

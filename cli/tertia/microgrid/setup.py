@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tertia.microgrid.options import MAX_SCENARIOS
-from tertia.pool import Member, check_members, site_files
+from tertia.pool import SiteEntry, check_sites, site_files
 from tertia.results import SCHEDULES
 from tertia_agent.devices.renewable import Renewable
 from tertia_agent.microgrid.generator_network import GeneratorNetwork
@@ -89,7 +89,7 @@ class Choices:
             )
         sites = {file: read_site(file) for file in files}
         _check_lengths(sites)
-        check_members([Member(file, site.id, site.grid) for file, site in sites.items()])
+        check_sites([SiteEntry(file, site.id, site.grid) for file, site in sites.items()])
         ids = [site.id for site in sites.values()]
         given_graph = graphs.read(graph_file, ids) if graph_file else None
         draw = self._draw(sites, seed)

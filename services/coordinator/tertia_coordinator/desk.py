@@ -13,7 +13,7 @@ from tertia_coordinator.admission import Admitted, RejectedError
 from tertia_coordinator.bus_pool import Tally
 from tertia_coordinator.commitment import Commitment
 from tertia_coordinator.ledger import Ledger
-from tertia_coordinator.market.orders import Order
+from tertia_coordinator.market.orders import ActivationOrder
 from tertia_coordinator.negotiation import INTERNAL_ERROR, Agreement, Job, Negotiations
 from tertia_coordinator.pool import Dispatch, MethodError
 from tertia_coordinator.rollover import Rollover
@@ -64,12 +64,12 @@ class Desk:
         with self._negotiations.showing(request, admitted.requested_kw) as tally:
             await self._negotiate(queued, admitted, order, job, tally)
 
-    async def _admit(self, request: Request) -> tuple[Admitted, Order | None, Job]:
+    async def _admit(self, request: Request) -> tuple[Admitted, ActivationOrder | None, Job]:
         ledger = self._ledger
         assert request.method
         self._check_method(request)
         await self._rollover.make_room(request)
-        order = Order(request, *ledger.clock) if request.bids else None
+        order = ActivationOrder(request, *ledger.clock) if request.bids else None
         admitted = order.admitted if order else admission.admit(request, *ledger.clock)
         agents = scope.eligible(ledger, request, admitted.window, admitted.requested_kw)
         band = scope.less(admitted.coupling, scope.inheritance_kw(ledger, request, agents, admitted.slots))
@@ -99,7 +99,7 @@ class Desk:
             )
 
     async def _negotiate(
-        self, queued: Queued, admitted: Admitted, order: Order | None, job: Job, tally: Tally
+        self, queued: Queued, admitted: Admitted, order: ActivationOrder | None, job: Job, tally: Tally
     ) -> None:
         ledger, request, started = self._ledger, admitted.request, time.process_time()
 
@@ -139,7 +139,7 @@ class Desk:
         if agreement:
             await self._negotiations.announce(agreement)
 
-    async def _agree(self, order: Order | None, job: Job, tally: Tally) -> Agreement:
+    async def _agree(self, order: ActivationOrder | None, job: Job, tally: Tally) -> Agreement:
         if order is None:
             return await self._negotiations.agree(job, tally)
         return await order.agree(

@@ -8,7 +8,7 @@ from tertia_coordinator import admission
 from tertia_coordinator.admission import RejectedError
 from tertia_coordinator.ledger import Ledger, Member
 from tertia_coordinator.link import Link
-from tertia_coordinator.market.orders import Order
+from tertia_coordinator.market.orders import ActivationOrder
 from tertia_coordinator.roster import Roster
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.activation import Request
@@ -68,7 +68,7 @@ class Rollover:
         splits = tuple(each for each in grid.splits if each > start)
         ahead = grid.model_copy(update={"start": start, "whole_slots": MAX_SLOTS, "splits": splits})
         if request.bids:
-            Order(request, ahead, now)
+            ActivationOrder(request, ahead, now)
         else:
             admission.admit(request, ahead, now)
         self._ledger.now = now

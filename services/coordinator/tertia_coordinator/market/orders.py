@@ -24,7 +24,7 @@ MAX_ATTEMPTS = 12
 _EVERY_SUBSET_UP_TO = 12
 
 
-class Order:
+class ActivationOrder:
     """Raises `RejectedError` if the clock or the grid rules out every bid of the completed request."""
 
     def __init__(self, request: Request, grid: TimeGrid, now: datetime) -> None:
