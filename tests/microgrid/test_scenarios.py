@@ -10,8 +10,8 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
+from tertia_agent.history import whole_days
 from tertia_agent.microgrid.generator_network import SHAPES, GeneratorNetwork, taps
-from tertia_agent.microgrid.history import whole_days
 from tertia_agent.microgrid.unit import Draw, load_unit
 from tertia_lab.microgrid import realism
 from tertia_shared.errors import InputError

@@ -14,8 +14,8 @@ from rich.progress import MofNCompleteColumn, Progress
 from tertia import terminal
 from tertia.exits import RunError
 from tertia.results import ResultFolder
+from tertia_agent.history import Days, whole_days
 from tertia_agent.microgrid.generator_network import GeneratorNetwork
-from tertia_agent.microgrid.history import Days, whole_days
 from tertia_shared.arrays import Floats
 from tertia_shared.errors import InputError
 from tertia_shared.series import find_zone, read_series

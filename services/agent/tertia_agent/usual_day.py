@@ -1,7 +1,7 @@
 """A forecast for solar or wind that has only a history."""
 
 from tertia_agent.devices.renewable import Renewable
-from tertia_agent.microgrid.history import whole_days
+from tertia_agent.history import whole_days
 from tertia_agent.site import Site
 
 

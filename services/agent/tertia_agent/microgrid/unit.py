@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from tertia_agent.devices.renewable import Renewable
+from tertia_agent.history import DAY_MINUTES, whole_days
 from tertia_agent.microgrid.generator_network import HOURS, GeneratorNetwork
-from tertia_agent.microgrid.history import DAY_MINUTES, whole_days
 from tertia_agent.plan import Plan, change_faults, plan_cost_eur, plan_faults
 from tertia_agent.planning import with_baseline
 from tertia_agent.site import Site

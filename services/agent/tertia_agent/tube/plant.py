@@ -8,7 +8,7 @@ import numpy as np
 
 from tertia_agent.devices.battery import Battery
 from tertia_agent.devices.renewable import Renewable
-from tertia_agent.microgrid.history import DAY_MINUTES, whole_days
+from tertia_agent.history import DAY_MINUTES, whole_days
 from tertia_agent.site import Site
 from tertia_agent.tube.storage import Storage
 from tertia_shared.arrays import Floats
