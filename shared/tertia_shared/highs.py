@@ -43,3 +43,20 @@ def add_columns(
         count, costs, lowers, uppers, rows.size, np.arange(count) * width, rows.ravel(), weights.ravel()
     )
     return first + np.arange(count)
+
+
+def add_variables(
+    highs: highspy.Highs, count: int, cost: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Ints:
+    """Add variables that are in no row yet, and return their columns."""
+    return add_columns(highs, np.empty((count, 0), np.int64), np.empty((count, 0)), cost, lower, upper)
+
+
+def run_to_optimum(highs: highspy.Highs) -> str | None:
+    """Solve a linear program. Returns None at an optimum, and otherwise HiGHS's words for how it ended."""
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        highs.clearSolver()  # A warm start can stall where a cold one does not.
+        highs.run()
+    status = highs.getModelStatus()
+    return None if status == highspy.HighsModelStatus.kOptimal else highs.modelStatusToString(status)

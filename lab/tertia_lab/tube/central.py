@@ -11,7 +11,7 @@ import numpy as np
 from tertia_agent.tube.local import MAX_PASSES, TOLERANCE
 from tertia_lab.tube.fleet import Design, Fleet
 from tertia_shared.arrays import Floats, Ints
-from tertia_shared.highs import add_columns
+from tertia_shared.highs import add_variables
 from tertia_shared.tube.width import Tube, TubeError, WidthProgram, worst_points
 
 _ROWS_PER_SITE = 8
@@ -30,8 +30,7 @@ def _solve(fleet: Fleet, groups: Sequence[Sequence[int]]) -> Design:
     """Each group of sites gets an equal part of the tube."""
     program = WidthProgram(fleet.mean_kwh)
     bounds = np.concatenate([np.full(problem.size, problem.max_gain) for problem in fleet.problems])
-    no_rows = np.empty((len(bounds), 0), np.int64)
-    columns = add_columns(program.highs, no_rows, np.empty(no_rows.shape), 0, -bounds, bounds)
+    columns = add_variables(program.highs, len(bounds), 0, -bounds, bounds)
     columns = columns.reshape(len(fleet.problems), -1)
     for _ in range(MAX_PASSES):
         tube, values = program.solve()

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from tertia_shared.arrays import Floats, Ints
-from tertia_shared.highs import add_rows, new_highs
+from tertia_shared.highs import add_rows, new_highs, run_to_optimum
 
 
 class TubeError(Exception):
@@ -56,12 +56,9 @@ class WidthProgram:
 
 
 def optimum(highs: highspy.Highs) -> Floats:
-    for _ in range(2):
-        highs.run()
-        if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kOptimal:
-            return np.array(highs.getSolution().col_value)
-        highs.clearSolver()  # A warm start can stall where a cold one does not.
-    raise TubeError(f"a linear program ended as {highs.modelStatusToString(status)!r}")
+    if ending := run_to_optimum(highs):
+        raise TubeError(f"a linear program ended as {ending!r}")
+    return np.array(highs.getSolution().col_value)
 
 
 def narrowest(mean_kwh: Floats, strain_kwh: Floats) -> Tube:

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-import highspy
 import numpy as np
 
 from tertia_agent.microgrid.penalty import AllocationPenalty
 from tertia_agent.milp.program import Switches
 from tertia_agent.milp.solver import InfeasibleError, Pattern, Solution, Solver, SolverError
 from tertia_shared.arrays import Floats, Ints
-from tertia_shared.highs import add_columns, new_highs
+from tertia_shared.highs import add_columns, new_highs, run_to_optimum
 
 SOLVE_SECONDS = 60.0
 """Only against a hang. The solver's node limit ends a search, alike on any machine."""
@@ -109,12 +108,8 @@ class Hull:
         self.generated += 1
 
     def _mix(self) -> tuple[float, Floats]:
-        self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._highs.clearSolver()
-            self._highs.run()
-        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise SolverError(self._highs.modelStatusToString(status))
+        if ending := run_to_optimum(self._highs):
+            raise SolverError(ending)
         solution = self._highs.getSolution()
         self._last_used[np.flatnonzero(solution.col_value[len(self._segments) :])] = self._solves
         return self._highs.getObjectiveValue(), np.array(solution.row_dual[: self._slots])

@@ -11,7 +11,7 @@ import numpy as np
 from tertia_agent.tube.model import Model, Scenarios
 from tertia_shared.arrays import Floats, Ints
 from tertia_shared.errors import InputError
-from tertia_shared.highs import add_columns, add_rows, new_highs
+from tertia_shared.highs import add_rows, add_variables, new_highs
 from tertia_shared.tube.width import TubeError, optimum
 
 MAX_GAIN = 100.0
@@ -90,9 +90,7 @@ class LocalProblem:
         _, weights, lossy = (terms / self.model.scale_kwh for terms in self._terms(points))
         highs = self._program(np.full(self.size, self.max_gain), multipliers @ weights)
         count = len(points)
-        losses = add_columns(
-            highs, np.empty((count, 0), np.int64), np.empty((count, 0)), multipliers, 0, np.inf
-        )
+        losses = add_variables(highs, count, multipliers, 0, np.inf)
         columns = np.column_stack([np.tile(np.arange(self.size), (count, 1)), losses])
         for rate in (self._storage.loss_in, -self._storage.loss_out):
             add_rows(highs, columns, np.column_stack([rate * lossy, -np.ones(count)]), -np.inf, 0)
@@ -100,9 +98,7 @@ class LocalProblem:
 
     def _program(self, bounds: Floats, costs: Floats) -> highspy.Highs:
         highs = new_highs({"presolve": "off"})
-        add_columns(
-            highs, np.empty((self.size, 0), np.int64), np.empty((self.size, 0)), costs, -bounds, bounds
-        )
+        add_variables(highs, self.size, costs, -bounds, bounds)
         for rows in self._known:
             rows.add_to(highs, np.arange(self.size))
         return highs
