@@ -9,6 +9,7 @@ from pathlib import Path
 from tertia_shared.documents import SUFFIXES
 from tertia_shared.errors import InputError
 from tertia_shared.grid import TimeGrid
+from tertia_shared.site_files import claim_id, is_site_file
 
 MAX_SITES = 100_000
 
@@ -22,10 +23,6 @@ class SiteEntry:
     file: Path
     id: str
     grid: TimeGrid
-
-
-def is_site_file(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
 
 
 def site_files(folder: Path) -> list[Path]:
@@ -56,8 +53,7 @@ def check_sites(entries: Sequence[SiteEntry]) -> None:
     """Sites make a pool if their ids differ and their time grids agree."""
     files: dict[str, Path] = {}
     for entry in entries:
-        if files.setdefault(entry.id, entry.file) != entry.file:
-            raise InputError(f"{entry.file}: id: {entry.id!r} is also the id of {files[entry.id]}")
+        claim_id(files, entry.id, entry.file)
     usual = Counter(entry.grid for entry in entries).most_common(1)[0][0]
     example = next(entry.file for entry in entries if entry.grid == usual)
     for entry in entries:

@@ -10,7 +10,7 @@ import typer
 
 from tertia.exits import RunError
 from tertia_shared.errors import InputError
-from tertia_shared.web.settings import is_loopback
+from tertia_shared.loopback import is_loopback
 
 COORDINATOR_URL = "http://127.0.0.1:8000"
 TSO_URL = "http://127.0.0.1:8001"

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
+from typing import TypeVar
 from uuid import uuid4
 
 import nats.errors
@@ -19,6 +20,8 @@ from tertia_shared.bus import Bus, BusError, Message, encode
 from tertia_shared.dial import stop_if_cancelled
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 READER = "reader"
 _ACK_SECONDS = 2.0
@@ -43,6 +46,16 @@ REQUESTS = Channel(subjects.REQUEST_STREAM, subjects.REQUEST)
 RESULTS = Channel(subjects.RESULT_STREAM, subjects.RESULT)
 
 
+async def replicated(make: Callable[[int], Awaitable[T]]) -> T:
+    """Make a stream or a bucket with three replicas on a cluster, and with one on a single server."""
+    try:
+        return await make(_CLUSTER_REPLICAS)
+    except APIError as error:
+        if error.err_code != _NOT_A_CLUSTER:
+            raise
+        return await make(1)
+
+
 async def create(jetstream: JetStreamContext, channel: Channel) -> None:
     """Make the channel's stream and consumer, leaving alone whichever exists."""
     try:
@@ -54,12 +67,7 @@ async def create(jetstream: JetStreamContext, channel: Channel) -> None:
             retention=api.RetentionPolicy.WORK_QUEUE,
             storage=api.StorageType.FILE,
         )
-        try:
-            await jetstream.add_stream(config, num_replicas=_CLUSTER_REPLICAS)
-        except APIError as error:
-            if error.err_code != _NOT_A_CLUSTER:
-                raise
-            await jetstream.add_stream(config, num_replicas=1)
+        await replicated(lambda replicas: jetstream.add_stream(config, num_replicas=replicas))
     try:
         await jetstream.consumer_info(channel.stream, READER)
     except NotFoundError:

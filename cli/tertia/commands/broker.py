@@ -14,10 +14,11 @@ from tertia.exits import RunError
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.local import Broker, Certificate, remember_endpoint, server_config, sole_use
 from tertia_shared.broker.registrar import Registrar
-from tertia_shared.broker.server import LOOPBACK, render
+from tertia_shared.broker.server import render
 from tertia_shared.bus import BusError
 from tertia_shared.dial import Endpoint
 from tertia_shared.errors import InputError
+from tertia_shared.loopback import LOOPBACK
 from tertia_shared.settings import Settings
 
 WATCH_SECONDS = 1.0

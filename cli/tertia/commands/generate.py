@@ -5,10 +5,11 @@ from typing import Annotated, Any
 import typer
 
 from tertia import terminal
-from tertia.pool import MAX_SITES, is_site_file
+from tertia.pool import MAX_SITES
 from tertia_lab import examples
 from tertia_lab.examples.home_files import case_from_files
 from tertia_shared.errors import InputError
+from tertia_shared.site_files import is_site_file
 
 _KINDS = "\n".join(f"- `{name}`: {kind.summary}" for name, kind in examples.KINDS.items())
 

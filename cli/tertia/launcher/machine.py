@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from tertia.exits import RunError
 from tertia_shared.errors import InputError
+from tertia_shared.loopback import LOOPBACK
 from tertia_shared.subjects import Role
 
-LOOPBACK = "127.0.0.1"
 NATS_PORT = 4222
 
 

@@ -17,13 +17,14 @@ import httpx
 
 from tertia.exits import RunError
 from tertia.launcher.child import GRACE_SECONDS, Child, stop_all
-from tertia.launcher.machine import LOOPBACK, allow_open_files, cores, listen, require_broker
+from tertia.launcher.machine import allow_open_files, cores, listen, require_broker
 from tertia.launcher.watchdog import Watchdog
 from tertia.pool import SiteEntry, check_sites, site_files
 from tertia_agent.plan import Plan
 from tertia_agent.store import stored_plan
 from tertia_shared.broker.local import Broker
 from tertia_shared.errors import InputError
+from tertia_shared.loopback import LOOPBACK
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 

@@ -13,6 +13,7 @@ from tertia_agent.tube.plant import Plant, read_plant
 from tertia_coordinator.tube.terms import Wishes, agree, count_for
 from tertia_shared.arrays import Floats
 from tertia_shared.errors import InputError
+from tertia_shared.site_files import claim_id
 from tertia_shared.tube.width import Tube, narrowest
 
 
@@ -28,8 +29,7 @@ def read_plants(files: Sequence[Path], wishes: Wishes) -> dict[Path, Plant]:
     owners: dict[str, Path] = {}
     for file in files:
         site = read_site(file)
-        if owners.setdefault(site.id, file) != file:
-            raise InputError(f"{file}: id: {site.id!r} is also the id of {owners[site.id]}")
+        claim_id(owners, site.id, file)
         try:
             plants[file] = read_plant(site)
         except InputError as error:

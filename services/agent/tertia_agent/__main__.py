@@ -11,13 +11,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from tertia_agent.host import Host
+from tertia_agent.notices import leave_notice
 from tertia_agent.plan import Plan
 from tertia_agent.settings import AgentSettings
 from tertia_agent.site import Site
 from tertia_agent.site_file import load_site
 from tertia_shared.bus import BusError
-from tertia_shared.documents import SUFFIXES
 from tertia_shared.errors import InputError
+from tertia_shared.site_files import claim_id, is_site_file
 
 _SPARE_FILES = 64
 
@@ -37,11 +38,7 @@ def _arguments() -> argparse.Namespace:
 def _files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    files = [
-        file
-        for file in sorted(path.iterdir())
-        if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and not file.is_dir()
-    ]
+    files = sorted(filter(is_site_file, path.iterdir()))
     if not files:
         raise InputError(f"{path}: holds no site file")
     return files
@@ -52,8 +49,7 @@ def _load(paths: list[Path]) -> dict[Path, Site]:
     files: dict[str, Path] = {}
     for file in (file for path in paths for file in _files(path)):
         sites[file] = site = load_site(file)
-        if files.setdefault(site.id, file) != file:
-            raise InputError(f"{file}: id: {site.id!r} is also the id of {files[site.id]}")
+        claim_id(files, site.id, file)
     return sites
 
 
@@ -62,10 +58,7 @@ def _write_roster(path: Path, sites: dict[Path, Site]) -> None:
         {"file": str(file), "id": site.id, "baseline": Plan.baseline(site).model_dump(mode="json")}
         for file, site in sites.items()
     ]
-    draft = path.with_name(f"{path.name}.part")
-    draft.touch(mode=0o600)
-    draft.write_text(json.dumps(entries), encoding="utf-8")
-    draft.replace(path)
+    leave_notice(path, json.dumps(entries))
 
 
 def _allow_connections(count: int) -> None:

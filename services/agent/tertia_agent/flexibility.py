@@ -11,7 +11,7 @@ from tertia_agent.devices.base import TOLERANCE
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.model import formulate_site
-from tertia_agent.negotiator import NegotiationError
+from tertia_agent.negotiator import NegotiationError, check_window
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_shared.market.functions import (
@@ -49,8 +49,7 @@ class ShapedSite:
         shape: Sequence[float],
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        if not plan.grid.start <= window.free_from <= window.start < window.end <= plan.grid.end:
-            raise NegotiationError("the window is outside this site's plan")
+        check_window(plan, window)
         program = Program()
         _, changes = formulate_site(program, site, plan, window)
         if len(shape) != len(changes) or not any(shape):

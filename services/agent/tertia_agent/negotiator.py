@@ -28,12 +28,16 @@ class NegotiationError(Exception):
     """The agent cannot do what was asked. The text holds nothing private, so it may be sent."""
 
 
+def check_window(plan: Plan, window: Window) -> None:
+    if not plan.grid.start <= window.free_from <= window.start < window.end <= plan.grid.end:
+        raise NegotiationError("the window is outside this site's plan")
+
+
 class Negotiator:
     """Every call blocks while it solves, and calls must not overlap."""
 
     def __init__(self, site: Site, plan: Plan, window: Window) -> None:
-        if not plan.grid.start <= window.free_from <= window.start < window.end <= plan.grid.end:
-            raise NegotiationError("the window is outside this site's plan")
+        check_window(plan, window)
         self._site, self._plan, self._window = site, plan, window
         program = Program()
         self._model, changes = formulate_site(program, site, plan, window)

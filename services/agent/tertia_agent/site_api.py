@@ -9,12 +9,14 @@ from fastapi import Query
 from fastapi import Request as Call
 
 from tertia_agent.news import Forecasts, Measurements, Replan, Setpoints
+from tertia_agent.notices import leave_notice
 from tertia_agent.service import Agent, BusyError
 from tertia_agent.settings import AgentSettings
 from tertia_agent.tube.routes import add_policy_routes
 from tertia_shared.documents import DocumentError
 from tertia_shared.errors import InputError
 from tertia_shared.grid import MAX_SLOTS
+from tertia_shared.loopback import local_url
 from tertia_shared.web.app import Api, NotReadyError, create_app
 from tertia_shared.web.bodies import json_body, read_json
 from tertia_shared.web.ids import PathId, path_segment
@@ -41,15 +43,11 @@ async def serve_sites(agents: Mapping[str, Agent], settings: AgentSettings) -> N
         read_token=token,
     )
     with listen(web, default_port=0) as listener:
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(web.http_host, web.http_host)
-        root = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        root = local_url("http", web.http_host, listener.getsockname()[1])
         for site_id, agent in agents.items():
             address = {"version": 1, "url": f"{root}/v1/sites/{path_segment(site_id)}", "token": token}
             agent.keeper.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            draft = agent.keeper.folder / "api.json.part"
-            draft.touch(mode=0o600)
-            draft.write_text(json.dumps(address), encoding="utf-8")
-            draft.replace(draft.with_suffix(""))
+            leave_notice(agent.keeper.folder / "api.json", json.dumps(address))
         await serve(_create_api(agents, web), listener, on_stop=lambda: None)
 
 

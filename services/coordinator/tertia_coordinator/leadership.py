@@ -9,13 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 import nats.errors
-from nats.js import JetStreamContext, api
-from nats.js.errors import APIError, BucketNotFoundError, KeyNotFoundError
+from nats.js import api
+from nats.js.errors import BucketNotFoundError, KeyNotFoundError
 from nats.js.kv import KeyValue
 
 from tertia_coordinator.store import Store
 from tertia_shared.bus import Bus
 from tertia_shared.dial import stop_if_cancelled
+from tertia_shared.durable import replicated
 from tertia_shared.errors import InputError
 from tertia_shared.schema import Schema
 
@@ -23,7 +24,6 @@ log = logging.getLogger(__name__)
 
 BUCKET = "TERTIA_LEADER"
 _KEY = "claim"
-_NOT_A_CLUSTER = 10074
 _RETRY_SECONDS = 0.2
 _CALL_SECONDS = 3.0
 _TROUBLE = (nats.errors.Error, TimeoutError, OSError)
@@ -131,15 +131,10 @@ class Leadership:
             try:
                 bucket = await jetstream.key_value(BUCKET)
             except BucketNotFoundError:
-                bucket = await _create(jetstream)
+                bucket = await replicated(
+                    lambda count: jetstream.create_key_value(
+                        bucket=BUCKET, storage=api.StorageType.FILE, replicas=count
+                    )
+                )
             self._bucket = client, bucket
         return self._bucket[1]
-
-
-async def _create(jetstream: JetStreamContext) -> KeyValue:
-    try:
-        return await jetstream.create_key_value(bucket=BUCKET, storage=api.StorageType.FILE, replicas=3)
-    except APIError as error:
-        if error.err_code != _NOT_A_CLUSTER:
-            raise
-        return await jetstream.create_key_value(bucket=BUCKET, storage=api.StorageType.FILE, replicas=1)

@@ -8,9 +8,9 @@ from uuid import NAMESPACE_OID, uuid5
 
 from tertia_shared.errors import InputError
 from tertia_shared.market import cim
-from tertia_shared.market.offers import SIGNS, Direction
+from tertia_shared.market.offers import QUARTER, SIGNS, Direction
 from tertia_shared.market.orders import DIRECT, SCHEDULED, ActivationDocument, Period, Series
-from tertia_shared.market.reserve_bids import QUARTER, ReceivedBid, ReceivedBids
+from tertia_shared.market.reserve_bids import ReceivedBid, ReceivedBids
 
 SCHEDULED_NOTICE = timedelta(minutes=7.5)
 DIRECT_NOTICE = timedelta(minutes=1)

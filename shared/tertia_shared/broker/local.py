@@ -12,9 +12,10 @@ from typing import Any, Self
 from tertia_shared.access.permissions import Policy, pool_member
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.registrar import Registrar
-from tertia_shared.broker.server import LOOPBACK, Server, required_config
+from tertia_shared.broker.server import Server, required_config
 from tertia_shared.dial import Endpoint
 from tertia_shared.errors import InputError
+from tertia_shared.loopback import LOOPBACK, local_url
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 
@@ -98,10 +99,7 @@ class Broker:
     @property
     def url(self) -> str:
         """For a client on this machine."""
-        host = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.server.host, self.server.host)
-        return (
-            f"{'tls' if self._certificate else 'nats'}://{f'[{host}]' if ':' in host else host}:{self.port}"
-        )
+        return local_url("tls" if self._certificate else "nats", self.server.host, self.port)
 
     @property
     def endpoint(self) -> Endpoint:

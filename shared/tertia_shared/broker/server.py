@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from tertia_shared.dial import BusError
+from tertia_shared.loopback import LOOPBACK
 
-LOOPBACK = "127.0.0.1"
 _START_SECONDS = 60
 _STOP_SECONDS = 10
 

@@ -1,11 +1,14 @@
 """What a pool can offer over a window."""
 
+from datetime import timedelta
 from typing import Literal
 
 from pydantic import Field
 
 from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
 from tertia_shared.schema import LocalTime, Schema, Time
+
+QUARTER = timedelta(minutes=15)
 
 Direction = Literal["up", "down"]
 SIGNS: dict[Direction, int] = {"up": 1, "down": -1}

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Annotated, Literal, get_args
 from uuid import NAMESPACE_OID, uuid4, uuid5
 
@@ -12,13 +12,12 @@ from pydantic import AfterValidator
 
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
-from tertia_shared.market.offers import Bid
+from tertia_shared.market.offers import QUARTER, Bid
 from tertia_shared.schema import Schema
 
 Version = Literal["7.2", "7.4"]
 
 NAME = "ReserveBid_MarketDocument"
-QUARTER = timedelta(minutes=15)
 MAX_BIDS = 4000
 _RESERVE_ALLOCATOR = "A34"
 _SCHEDULED_ONLY, _SCHEDULED_AND_DIRECT = "A05", "A07"

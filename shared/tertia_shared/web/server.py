@@ -14,7 +14,8 @@ from fastapi import FastAPI
 
 from tertia_shared.bus import BusError
 from tertia_shared.errors import InputError
-from tertia_shared.web.settings import WebSettings, is_loopback
+from tertia_shared.loopback import is_loopback
+from tertia_shared.web.settings import WebSettings
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """Where a REST API listens, who may call it, and how much it takes."""
 
-from ipaddress import ip_address
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, SecretStr
@@ -8,13 +7,6 @@ from pydantic import AfterValidator, Field, SecretStr
 from tertia_shared.settings import Settings
 
 MIN_TOKEN_CHARACTERS = 16
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _usable(token: SecretStr) -> SecretStr:

@@ -11,6 +11,7 @@ from tertia_agent.microgrid.consensus import Consensus
 from tertia_agent.microgrid.neighbourhood import Neighbourhood
 from tertia_agent.microgrid.peer import Peer, Report, Steps
 from tertia_agent.microgrid.unit import Draw, Unit, load_unit
+from tertia_agent.notices import leave_notice
 from tertia_agent.workers import Workers
 from tertia_shared.bus import Bus, Role, connect
 from tertia_shared.microgrid.recourse import Recourse
@@ -76,10 +77,7 @@ class Host:
             self._store(unit, await PriceTaker(bus, unit, self._solvers, self._reached).run())
 
     def _store(self, unit: Unit, report: Report) -> None:
-        path = report_file(self._job.reports, unit.id)
-        draft = path.with_suffix(".part")
-        draft.write_text(report.model_dump_json(), encoding="utf-8")
-        draft.replace(path)
+        leave_notice(report_file(self._job.reports, unit.id), report.model_dump_json())
 
     def _reached(self, round: int) -> None:
         if round > self._round:

@@ -14,10 +14,18 @@ from tertia_coordinator.market.merit_order import MeritOrder
 from tertia_shared.activation import Request
 from tertia_shared.grid import TimeGrid
 from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
-from tertia_shared.market.offers import SIGNS, Bid, Capability, Direction, Offer, OfferQuery, PriceStep
+from tertia_shared.market.offers import (
+    QUARTER,
+    SIGNS,
+    Bid,
+    Capability,
+    Direction,
+    Offer,
+    OfferQuery,
+    PriceStep,
+)
 from tertia_shared.questions import Window
 
-QUARTER = timedelta(minutes=15)
 DEFAULT_LENGTH = timedelta(hours=1)
 LONGEST = timedelta(hours=25)
 CURVE_STEPS = 20

@@ -1,0 +1,11 @@
+"""Files that an agent leaves for another process on its machine, which may be watching for them."""
+
+from pathlib import Path
+
+
+def leave_notice(path: Path, text: str) -> None:
+    """The file appears whole, and only its owner can read it. It need not survive a power cut."""
+    draft = path.with_name(f"{path.name}.part")
+    draft.touch(mode=0o600)
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
