@@ -65,6 +65,15 @@ def schedule_path(request_folder: Path, site_id: str) -> Path:
     return request_folder / SCHEDULES / f"{path_name(site_id)}.json"
 
 
+def write_schedules(request_folder: Path, plans: Mapping[str, Plan]) -> None:
+    (request_folder / SCHEDULES).mkdir(parents=True)
+    for site_id, plan in plans.items():
+        starts = list(plan.grid.edges[:-1]) if plan.grid.splits else None
+        schedule = Schedule(id=site_id, devices=plan.devices, slot_starts=starts)
+        document = schedule.model_dump(mode="json", exclude_none=True)
+        write_json(schedule_path(request_folder, site_id), document, indent=None)
+
+
 def read_schedule(request_folder: Path, site: Site) -> Plan:
     path = schedule_path(request_folder, site.id)
     schedule, grid = documents.load(Schedule, path), site.grid
@@ -114,18 +123,14 @@ class ResultFolder:
     ) -> None:
         """`result.json` comes last, so a folder that has it is complete."""
         folder = self.free(path_name(result.id))
-        (folder / SCHEDULES).mkdir(parents=True)
+        write_schedules(folder, plans)
         assert result.request
-        _write(folder / REQUEST, result.request.model_dump(mode="json"), indent=2)
-        for site_id, plan in plans.items():
-            starts = list(plan.grid.edges[:-1]) if plan.grid.splits else None
-            schedule = Schedule(id=site_id, devices=plan.devices, slot_starts=starts)
-            _write(schedule_path(folder, site_id), schedule.model_dump(mode="json", exclude_none=True))
+        write_json(folder / REQUEST, result.request.model_dump(mode="json"))
         for name, document in (replies or {}).items():
             (folder / name).write_bytes(document)
-        _write(folder / ORIGIN, self._origin.model_dump())
+        write_json(folder / ORIGIN, self._origin.model_dump(), indent=None)
         self._origin = self._origin.model_copy(update={"previous": result.id})
-        _write(folder / RESULT, result.model_dump(mode="json"), indent=2)
+        write_json(folder / RESULT, result.model_dump(mode="json"))
 
     def write_refusal(self, order_id: str, acknowledgement: bytes) -> Path:
         folder = self.free(path_name(order_id))
@@ -165,7 +170,7 @@ class ResultFolder:
             raise InputError(f"{folder}: exists and is not a result; name another folder for the results")
 
 
-def _write(path: Path, document: Any, indent: int | None = None) -> None:
+def write_json(path: Path, document: Any, indent: int | None = 2) -> None:
     # "x": where the file system ignores case, two ids must not silently share a file.
     with path.open("x", encoding="utf-8") as file:
         file.write(json.dumps(document, indent=indent, allow_nan=False) + "\n")

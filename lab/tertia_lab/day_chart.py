@@ -9,6 +9,7 @@ import numpy as np
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_lab import charts
+from tertia_lab.totals import pool_export_kw
 from tertia_shared.activation import Result
 
 
@@ -17,9 +18,7 @@ def draw_day(
 ) -> None:
     """`plans` has the sites' baselines, then their plans after each result."""
     grid, zone = sites[0].grid, sites[0].start.tzinfo
-    exports = [
-        np.sum([plan.export_kw(site) for site, plan in zip(sites, day, strict=True)], axis=0) for day in plans
-    ]
+    exports = [pool_export_kw(sites, day) for day in plans]
     with charts.chart(path, height=7) as figure:
         cells = figure.add_gridspec(2, len(results), height_ratios=[3, 2])
         day = figure.add_subplot(cells[0, :])

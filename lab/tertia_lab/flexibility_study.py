@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from tertia_agent.devices.base import UP, Horizon
 from tertia_agent.flexibility import ShapedSite, flexibility_function
 from tertia_agent.milp.solver import InfeasibleError, SolverError
-from tertia_agent.plan import Plan, plan_cost_eur, reserves_kw
+from tertia_agent.plan import Plan, reserves_kw
 from tertia_agent.site import Site
 from tertia_coordinator.admission import Admitted
 from tertia_coordinator.market.merit_order import MeritOrder
 from tertia_coordinator.methods.flexibility import shape_of
 from tertia_lab import charts
+from tertia_lab.totals import pool_cost_eur, pool_export_kw
 from tertia_shared.arrays import Floats
 from tertia_shared.market.functions import PAPER_POINTS, FlexibilityFunction, FlexibilityQuestion
 
@@ -44,10 +45,7 @@ class Served:
 
     def cost_eur(self, sites: Sequence[Site]) -> float:
         """By arithmetic on the schedules."""
-        own = sum(
-            plan_cost_eur(site, before, after, self.admitted.window)
-            for site, before, after in zip(sites, self.before, self.after, strict=True)
-        )
+        own = pool_cost_eur(sites, self.before, self.after, self.admitted.window)
         return own + self.admitted.coupling.cost_eur(self.shares_kw(sites).sum(axis=0))
 
     def reserves_kw(self, sites: Sequence[Site]) -> Floats:
@@ -110,10 +108,7 @@ def draw_day(path: Path, sites: Sequence[Site], day: Sequence[Served], central: 
     grid = day[0].before[0].grid
 
     def export_mw(plans: list[Plan]) -> Floats:
-        total: Floats = np.sum(
-            [plan.export_kw(site) for site, plan in zip(sites, plans, strict=True)], axis=0
-        )
-        return total / 1000
+        return pool_export_kw(sites, plans) / 1000
 
     with charts.chart(path, 10, 6.5) as figure:
         power, reserve = figure.subplots(2, sharex=True)

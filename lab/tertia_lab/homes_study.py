@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from tertia_agent.plan import Plan, plan_cost_eur
+from tertia_agent.plan import Plan
 from tertia_agent.site import Site
 from tertia_coordinator.admission import admit
 from tertia_coordinator.coupling import Coupling
@@ -16,6 +14,7 @@ from tertia_coordinator.rebound import widen
 from tertia_lab.central import solve_central
 from tertia_lab.examples.homes import Case
 from tertia_lab.local_pool import LocalPool
+from tertia_lab.totals import pool_cost_eur, pool_export_kw
 from tertia_shared.activation import Request
 from tertia_shared.questions import Window
 
@@ -52,9 +51,7 @@ class HomesStudy:
     def _job(self, fields: dict[str, Any]) -> Job:
         request = Request.model_validate(fields)
         admitted = admit(request, self._grid, self._grid.start)
-        plan_kw = np.sum(
-            [plan.export_kw(site) for site, plan in zip(self._sites, self._plans, strict=True)], axis=0
-        )
+        plan_kw = pool_export_kw(self._sites, self._plans)
         return Job(*widen(request, self._grid, admitted.window, admitted.coupling, plan_kw))
 
     def pool(self, job: Job, seconds: float = 3600) -> LocalPool:
@@ -71,8 +68,7 @@ class HomesStudy:
         return self._delivery(job, solution.plans, began, 0, solution.gap_eur)
 
     def _cost_eur(self, job: Job, plans: Sequence[Plan]) -> float:
-        changes = zip(self._sites, self._plans, plans, strict=True)
-        return sum(plan_cost_eur(site, before, after, job.window) for site, before, after in changes)
+        return pool_cost_eur(self._sites, self._plans, plans, job.window)
 
     def _delivery(
         self, job: Job, plans: Sequence[Plan], began: float, rounds: int, gap_eur: float | None

@@ -10,9 +10,9 @@ from tertia import terminal
 from tertia.launcher.system import deadline_variables
 from tertia.microgrid import options
 from tertia.microgrid.network import Network
-from tertia.microgrid.results import Method, MicrogridResult, summarise, write_json, write_schedules
+from tertia.microgrid.results import Method, MicrogridResult, summarise
 from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, Setup, check_out, write_example
-from tertia.results import CHART, MESSAGES, RESULT, SCHEDULES, ResultFolder
+from tertia.results import CHART, MESSAGES, RESULT, SCHEDULES, ResultFolder, write_json, write_schedules
 from tertia_agent.microgrid.peer import Report, Snapshot
 from tertia_lab.microgrid.graphs import GraphFile
 
@@ -85,9 +85,10 @@ def microgrid(
 def _write(out: Path, setup: Setup, reports: list[Report], result: MicrogridResult) -> None:
     from tertia_lab.microgrid import figures
 
-    write_schedules(out / SCHEDULES, setup, reports)
+    plans = [report.snapshots[-1].plan for report in reports]
+    write_schedules(out, dict(zip(setup.microgrid.ids, plans, strict=True)))
     write_json(out / RESULT, result.model_dump())
-    figures.draw_day(out / CHART, setup.microgrid, [report.snapshots[-1].plan for report in reports])
+    figures.draw_day(out / CHART, setup.microgrid, plans)
     if result.peers:
         write_json(out / GRAPH, GraphFile(neighbours=setup.graph).model_dump())
         figures.draw_rounds(out / ROUNDS_CHART, [result.history], result.central_cost_eur)

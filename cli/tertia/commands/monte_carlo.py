@@ -16,9 +16,9 @@ import typer
 from tertia import terminal
 from tertia.launcher.machine import cores
 from tertia.microgrid import options
-from tertia.microgrid.results import MicrogridResult, summarise, write_json
+from tertia.microgrid.results import MicrogridResult, summarise
 from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, check_out, write_example
-from tertia.results import RESULT, ResultFolder
+from tertia.results import RESULT, ResultFolder, write_json
 from tertia_lab.microgrid.simulation import simulate
 
 ROUNDS_CHART = "rounds.png"

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import httpx
 import typer
 
-from tertia.exits import ExitStatus
+from tertia.report import exit_by_status
 from tertia.rest_client import TSO_URL, TsoUrl, rest_client
 from tertia.terminal import JsonOption, print_json, progress, say
 from tertia_shared import documents
@@ -78,8 +78,7 @@ def play(
                 say(_line(results[-1]))
     if as_json:
         print_json([result.model_dump(mode="json") for result in results])
-    if any(result.status not in ("fulfilled", "offered") for result in results):
-        raise typer.Exit(ExitStatus.NOT_FULFILLED)
+    exit_by_status(results)
 
 
 def _clock(tso: httpx.Client) -> PoolStatus:

@@ -1,15 +1,12 @@
-"""What a microgrid's run came to, and its folder."""
+"""What a microgrid's run came to."""
 
-import json
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from tertia.exits import RunError
 from tertia.microgrid.setup import Setup
-from tertia.results import Schedule, path_name
 from tertia_agent.microgrid.peer import Report
 from tertia_lab.central import CentralSolution
 from tertia_lab.microgrid.problem import Standing
@@ -96,15 +93,3 @@ def _peers(setup: Setup, reports: Sequence[Report]) -> Peers:
         imbalance_bound_kw=bounds_kw.max() if bounds_kw.size else None,
         consensus_error_kw=np.ptp(bounds_kw, axis=0).max() if bounds_kw.size else None,
     )
-
-
-def write_schedules(folder: Path, setup: Setup, reports: Sequence[Report]) -> None:
-    folder.mkdir()
-    for unit, report in zip(setup.microgrid.ids, reports, strict=True):
-        schedule = Schedule(id=unit, devices=report.snapshots[-1].plan.devices)
-        write_json(folder / f"{path_name(unit)}.json", schedule.model_dump(exclude_none=True), indent=None)
-
-
-def write_json(path: Path, document: Any, indent: int | None = 2) -> None:
-    with path.open("x", encoding="utf-8") as file:
-        file.write(json.dumps(document, indent=indent, allow_nan=False) + "\n")
