@@ -1,8 +1,9 @@
 """A private broker and processes of agents, for a study whose other party is the command itself."""
 
+import asyncio
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,9 +12,13 @@ from tertia.launcher.child import Child, stop_all
 from tertia.launcher.machine import allow_open_files, cores
 from tertia.launcher.system import FILES_PER_SITE, HURRIED_SECONDS, LEAN_PROCESS
 from tertia.launcher.watchdog import Watchdog
+from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.log.outputs import MessageFile
 from tertia_shared.access.permissions import Policy, pool_member
 from tertia_shared.broker.local import Broker
-from tertia_shared.bus import Role
+from tertia_shared.bus import Bus, Role, connect
+
+CONNECT_SECONDS = 120
 
 
 @dataclass
@@ -35,6 +40,28 @@ class Stage:
         variables |= LEAN_PROCESS | self.broker.environment(Role.AGENT)
         variables["TERTIA_STATE_DIR"] = str(self.state_dir)
         self.hosts.append(Child(name, module, self.scratch / name, variables, self.group, arguments))
+
+    def start_hosts(self) -> None:
+        for host in self.hosts:
+            host.start()
+
+    @asynccontextmanager
+    async def logged_bus(
+        self, role: Role, log_file: Path, abridge: Callable[[str, bytes], bytes]
+    ) -> AsyncIterator[Bus]:
+        """Our own connection. Each message goes to the file, with the payload that `abridge` leaves."""
+        log = MessageLog(max_bytes=0)
+        async with await connect(self.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
+            file = MessageFile(log, log_file)
+            writing = asyncio.create_task(file.run())
+            try:
+                await bus.tap(lambda subject, data: log.record(subject, abridge(subject, data)))
+                await bus.flush()
+                yield bus
+                await bus.flush()
+            finally:
+                writing.cancel()
+                file.close()
 
     def check(self) -> None:
         if not self.broker.is_running:

@@ -8,15 +8,13 @@ from tertia.exits import RunError
 from tertia.launcher.stage import open_stage
 from tertia.microgrid.setup import Setup
 from tertia_agent.microgrid.consensus import Consensus
-from tertia_agent.microgrid.host import CONNECT_SECONDS, Job, Peering, report_file
+from tertia_agent.microgrid.host import Job, Peering, report_file
 from tertia_agent.microgrid.peer import Report
-from tertia_coordinator.log.memory import MessageLog
-from tertia_coordinator.log.outputs import MessageFile
 from tertia_coordinator.microgrid import MicrogridCoordinator
 from tertia_coordinator.pool import MethodError
 from tertia_lab.microgrid import graphs
 from tertia_shared.access.permissions import neighbours_only, pool_member
-from tertia_shared.bus import Role, connect
+from tertia_shared.bus import Bus, Role
 
 POLL_SECONDS = 0.25
 
@@ -39,7 +37,6 @@ class Network:
             self._consensus = Consensus(
                 units=len(self._ids), least_eigenvalue=least, largest_eigenvalue=largest
             )
-        self._log = MessageLog(max_bytes=0)
 
     def run(self, show: Callable[[str], None]) -> list[Report]:
         policy = neighbours_only(self._setup.graph) if self._consensus else pool_member
@@ -72,37 +69,31 @@ class Network:
 
     async def _run(self, show: Callable[[str], None]) -> None:
         role = Role.OBSERVER if self._consensus else Role.COORDINATOR
-        async with await connect(self._stage.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
-            file = MessageFile(self._log, self._log_file)
-            await bus.tap(self._record)
-            await bus.flush()
-            tasks = [asyncio.create_task(file.run())]
-            if self._pricing_seconds is not None:
-                coordinator = MicrogridCoordinator(bus, self._ids)
-                tasks.append(
-                    asyncio.create_task(
-                        coordinator.run(self._setup.microgrid.recourse, self._pricing_seconds)
-                    )
-                )
+        async with self._stage.logged_bus(role, self._log_file, self._abridged) as bus:
+            working = asyncio.create_task(self._coordinate(bus))
             try:
-                for host in self._stage.hosts:
-                    host.start()
+                self._stage.start_hosts()
                 while not all(map(Path.exists, self._report_files())):
                     self._stage.check()
                     show(self._progress())
-                    ended, _ = await asyncio.wait(tasks, timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
-                    for task in ended:
-                        task.result()
-                await bus.flush()
+                    await asyncio.wait([working], timeout=POLL_SECONDS)
+                    if working.done():
+                        working.result()
             finally:
-                for task in tasks:
-                    task.cancel()
-                file.close()
+                working.cancel()
 
-    def _record(self, subject: str, data: bytes) -> None:
+    async def _coordinate(self, bus: Bus) -> None:
+        """Until cancelled. Peers need nobody."""
+        if self._pricing_seconds is None:
+            await asyncio.Event().wait()
+        else:
+            coordinator = MicrogridCoordinator(bus, self._ids)
+            await coordinator.run(self._setup.microgrid.recourse, self._pricing_seconds)
+
+    def _abridged(self, subject: str, data: bytes) -> bytes:
         if self._consensus and not self._full_log:
-            data = data[: data.rfind(b',"')] + b"}"  # The last field is the long list.
-        self._log.record(subject, data)
+            return data[: data.rfind(b',"')] + b"}"  # The last field is the long list.
+        return data
 
     def _progress(self) -> str:
         reached = min(int(b"".join(host.stdout.read_bytes().split()[-1:]) or 0) for host in self._stage.hosts)

@@ -8,15 +8,12 @@ from tertia.exits import RunError
 from tertia.launcher.stage import Stage, open_stage
 from tertia_agent.store import store_path
 from tertia_agent.tube.policy import Policy, stored_policy
-from tertia_coordinator.log.memory import MessageLog
-from tertia_coordinator.log.outputs import MessageFile
 from tertia_coordinator.tube.bus_fleet import BusFleet
 from tertia_coordinator.tube.method import Outcome, design
 from tertia_coordinator.tube.terms import Wishes
-from tertia_shared.bus import Role, connect
+from tertia_shared.bus import Role
 from tertia_shared.tube.width import TubeError
 
-CONNECT_SECONDS = 120
 POLL_SECONDS = 0.25
 
 
@@ -48,27 +45,21 @@ def negotiate(
 async def _aggregate(
     stage: Stage, ids: Sequence[str], wishes: Wishes, log_file: Path, show: Callable[[str], None]
 ) -> Outcome:
-    log, role = MessageLog(max_bytes=0), Role.COORDINATOR
-
-    def record(subject: str, data: bytes) -> None:
-        if subject.endswith(".tube_strain"):  # About a megabyte each.
-            data = data.partition(b',"packed_kwh"')[0] + b',"omitted_bytes":%d}' % len(data)
-        log.record(subject, data)
-
-    async with await connect(stage.broker.settings(role), role, timeout=CONNECT_SECONDS) as bus:
-        file, fleet = MessageFile(log, log_file), BusFleet(bus, ids)
-        await bus.tap(record)
+    async with stage.logged_bus(Role.COORDINATOR, log_file, _abridged) as bus:
+        fleet = BusFleet(bus, ids)
         await fleet.listen()
-        for host in stage.hosts:
-            host.start()
-        writing, designing = asyncio.create_task(file.run()), asyncio.create_task(design(fleet, wishes, show))
+        stage.start_hosts()
+        designing = asyncio.create_task(design(fleet, wishes, show))
         try:
             while not designing.done():
                 stage.check()
                 await asyncio.wait([designing], timeout=POLL_SECONDS)
-            await bus.flush()
-            return designing.result()
         finally:
             designing.cancel()
-            writing.cancel()
-            file.close()
+    return designing.result()
+
+
+def _abridged(subject: str, data: bytes) -> bytes:
+    if subject.endswith(".tube_strain"):  # About a megabyte each.
+        return data.partition(b',"packed_kwh"')[0] + b',"omitted_bytes":%d}' % len(data)
+    return data
