@@ -6,10 +6,12 @@ from typing import Annotated, TypeAlias
 import typer
 
 from tertia.requests import METHODS
+from tertia_shared.errors import InputError
 
 PoolArgument: TypeAlias = Annotated[
     Path, typer.Argument(metavar="POOL", help="A folder with one JSON or YAML file per site.")
 ]
+OutOption: TypeAlias = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 MethodOption: TypeAlias = Annotated[
     str | None,
     typer.Option(
@@ -26,3 +28,16 @@ DeadlineOption: TypeAlias = Annotated[
         help="How long a request may take. The default is 120 under pricing, and 600 or 900 otherwise.",
     ),
 ]
+MonthsOption: TypeAlias = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Use only these months of the history, like `5,6,7`.")
+]
+
+_MONTHS = {form: month for month in range(1, 13) for form in (f"{month}", f"{month:02}")}
+
+
+def read_months(text: str | None) -> frozenset[int]:
+    """All twelve, if the option is left out."""
+    try:
+        return frozenset(_MONTHS[word.strip()] for word in (_MONTHS if text is None else text.split(",")))
+    except KeyError:
+        raise InputError(f"--months: {text!r} is not a list of numbers from 1 to 12, like 11,12,1") from None

@@ -77,7 +77,7 @@ def test_the_command_writes_bids_under_the_users_ids(system, run, tmp_path):
         at(45).isoformat(),
     ]
     status, out, _ = run(
-        *asked, "--bids", tmp_path / "b.xml", "--schema", "7.2", "--parties", parties, "--json"
+        *asked, "--bids", tmp_path / "b.xml", "--document", "7.2", "--parties", parties, "--json"
     )
     received = read_bids((tmp_path / "b.xml").read_bytes())
     assert status == 0

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from tertia import api, terminal
-from tertia.options import DeadlineOption, MethodOption, PoolArgument
+from tertia.options import DeadlineOption, MethodOption, OutOption, PoolArgument
 from tertia.report import exit_by_status, print_results
 
 
@@ -17,7 +17,7 @@ def dispatch(
             help="A request in JSON or YAML, or an activation order in XML. Repeat it for several.",
         ),
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    out: OutOption,
     method: MethodOption = None,
     deadline: DeadlineOption = None,
     as_json: terminal.JsonOption = False,

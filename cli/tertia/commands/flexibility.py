@@ -1,13 +1,13 @@
 """`tertia flexibility`."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tertia import api, terminal
 from tertia.commands.generate import write_pool
+from tertia.options import OutOption
 from tertia.report import exit_by_status, print_results
 from tertia.results import CHART, ResultFolder
 from tertia_agent.plan import Plan
@@ -24,7 +24,7 @@ FUNCTIONS_CHART = "functions.png"
 
 
 def flexibility(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    out: OutOption,
     seed: Annotated[int, typer.Option(metavar="S", help="As for `tertia generate microgrids`.")] = 0,
     points: Annotated[
         int, typer.Option(min=PAPER_POINTS, max=MAX_POINTS, help="Of each function. The paper has 3.")

@@ -12,6 +12,7 @@ from tertia.microgrid import options
 from tertia.microgrid.network import Network
 from tertia.microgrid.results import Method, MicrogridResult, summarise
 from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, Setup, check_out, write_example
+from tertia.options import OutOption
 from tertia.results import CHART, MESSAGES, RESULT, SCHEDULES, ResultFolder, write_json, write_schedules
 from tertia_agent.microgrid.peer import Report, Snapshot
 from tertia_lab.microgrid.graphs import GraphFile
@@ -20,7 +21,7 @@ UNITS, GRAPH, ROUNDS_CHART = "units", "graph.json", "rounds.png"
 
 
 def microgrid(
-    out: options.Out,
+    out: OutOption,
     folder: options.Folder = None,
     method: Annotated[
         Method, typer.Option(help="`peer` has no coordinator, `pricing` has one, and `central` is one MILP.")

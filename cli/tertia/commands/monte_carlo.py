@@ -18,6 +18,7 @@ from tertia.launcher.machine import cores
 from tertia.microgrid import options
 from tertia.microgrid.results import MicrogridResult, summarise
 from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, check_out, write_example
+from tertia.options import OutOption
 from tertia.results import RESULT, ResultFolder, write_json
 from tertia_lab.microgrid.simulation import simulate
 
@@ -25,7 +26,7 @@ ROUNDS_CHART = "rounds.png"
 
 
 def monte_carlo(
-    out: options.Out,
+    out: OutOption,
     folder: options.Folder = None,
     trials: Annotated[int, typer.Option(min=1, max=10_000, help="The paper has 100.")] = 10,
     scenarios: options.Scenarios = None,

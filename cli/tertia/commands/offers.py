@@ -35,7 +35,7 @@ def offers(
         int, typer.Option(help="Of each site's flexibility function, 3 to 33.")
     ] = DEFAULT_POINTS,
     bids: Annotated[Path | None, typer.Option(metavar="FILE", help=f"Write the bids as a {NAME}.")] = None,
-    schema: Annotated[str, typer.Option(metavar="VERSION", help="Of that document: 7.2 or 7.4.")] = "7.4",
+    document: Annotated[str, typer.Option(metavar="VERSION", help="Of that document: 7.2 or 7.4.")] = "7.4",
     parties: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help=f"JSON or YAML with its ids: {', '.join(Parties.model_fields)}."),
@@ -52,8 +52,8 @@ def offers(
     Exit status: 3 if bids were asked for and the pool has none, 2 for bad input.
     """
     versions: tuple[Version, ...] = get_args(Version)
-    if schema not in versions:
-        raise InputError(f"--schema: should be 7.2 or 7.4, not {schema!r}")
+    if document not in versions:
+        raise InputError(f"--document: should be 7.2 or 7.4, not {document!r}")
     if bids is None and (direct or parties):
         raise InputError("--direct and --parties are for bids: add --bids FILE")
     if bids:
@@ -73,7 +73,7 @@ def offers(
         raise typer.Exit(ExitStatus.NOT_FULFILLED)
     if bids and offer.bids:
         bids.parent.mkdir(parents=True, exist_ok=True)
-        bids.write_bytes(write_bids(offer.bids, ids, offer.now, versions[versions.index(schema)]))
+        bids.write_bytes(write_bids(offer.bids, ids, offer.now, versions[versions.index(document)]))
         terminal.note(f"Bids: {bids}" + ("" if parties else " (with placeholder ids; see --parties)"))
 
 

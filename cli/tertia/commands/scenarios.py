@@ -13,6 +13,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from tertia import terminal
 from tertia.exits import RunError
+from tertia.options import MonthsOption, read_months
 from tertia.results import ResultFolder
 from tertia_agent.history import Days, whole_days
 from tertia_agent.microgrid.generator_network import GeneratorNetwork
@@ -32,10 +33,6 @@ scenarios = typer.Typer(
 History: TypeAlias = Annotated[Path, typer.Argument(metavar="FILE", help="Past production.")]
 Column: TypeAlias = Annotated[str | None, typer.Option(metavar="C", help="The column, if there are several.")]
 Zone: TypeAlias = Annotated[str | None, typer.Option(metavar="Z", help="The time zone, like Europe/Madrid.")]
-Months: TypeAlias = Annotated[
-    list[int] | None,
-    typer.Option("--month", min=1, max=12, help="Use only this month. Repeat it for a season."),
-]
 Epochs: TypeAlias = Annotated[int, typer.Option(min=1, help="Passes over the days. The paper has 10000.")]
 Seed: TypeAlias = Annotated[int, typer.Option(metavar="S", min=0, help="Of the weights and the noise.")]
 
@@ -46,7 +43,7 @@ def train(
     out: Annotated[Path, typer.Option(metavar="MODEL", help="The file for the trained generator.")],
     column: Column = None,
     timezone: Zone = None,
-    months: Months = None,
+    months: MonthsOption = None,
     epochs: Epochs = 300,
     seed: Seed = 0,
     as_json: terminal.JsonOption = False,
@@ -68,7 +65,7 @@ def compare(
     file: History,
     column: Column = None,
     timezone: Zone = None,
-    months: Months = None,
+    months: MonthsOption = None,
     epochs: Epochs = 300,
     seed: Seed = 0,
     chart: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw the comparison.")] = None,
@@ -107,10 +104,11 @@ def compare(
     terminal.print_table(["statistic", "better", *sets], [list(row) for row in rows], text_columns=2)
 
 
-def _read(file: Path, column: str | None, timezone: str | None, months: list[int] | None) -> Days:
+def _read(file: Path, column: str | None, timezone: str | None, months: str | None) -> Days:
+    season = read_months(months)
     series = read_series(file, column=column, timezone=timezone)
     days = whole_days(series, find_zone(timezone) if timezone else None)
-    days = days.where([not months or date.month in months for date in days.dates])
+    days = days.where([date.month in season for date in days.dates])
     if len(days.dates) < LEAST_DAYS:
         where = " in those months" if months else ""
         raise InputError(f"{file}: has {len(days.dates)} whole days{where}, and training needs {LEAST_DAYS}")

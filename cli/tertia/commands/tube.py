@@ -7,6 +7,7 @@ import typer
 
 from tertia import terminal
 from tertia.exits import RunError
+from tertia.options import MonthsOption, OutOption, read_months
 from tertia.pool import site_files
 from tertia.results import ResultFolder
 from tertia.tube.results import Method, TubeResult
@@ -23,7 +24,7 @@ SITES, STATE = "sites", "state"
 
 
 def tube(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    out: OutOption,
     folder: Annotated[
         Path | None,
         typer.Argument(
@@ -43,9 +44,7 @@ def tube(
     lags: Annotated[
         int, typer.Option(min=0, max=MAX_LAGS, help="How many past slots of sun a battery reacts to.")
     ] = Wishes.lags,
-    months: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Use only these months of the history, like `5,6,7`.")
-    ] = None,
+    months: MonthsOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Fixes the scenarios, and the example's weather.")] = 0,
     state: Annotated[
         Path | None,
@@ -61,7 +60,9 @@ def tube(
     policy. The result is compared with a central solve, and tried on fresh scenarios and held-out days.
     DIR gets `result.json`, two charts and the message log. The example's site files go to `DIR/sites`.
     """
-    wishes = Wishes(_probability("--epsilon", epsilon), _probability("--beta", beta), lags, _months(months))
+    wishes = Wishes(
+        _probability("--epsilon", epsilon), _probability("--beta", beta), lags, read_months(months)
+    )
     results, state = ResultFolder(out, []), state or out / STATE
     ResultFolder(state, [])
     if folder and folder.resolve() == out.resolve():
@@ -92,16 +93,6 @@ def _probability(option: str, value: float) -> float:
     if not 0 < value < 1:
         raise InputError(f"{option}: {value:g} is not a share between 0 and 1, like 0.1 for 10%")
     return value
-
-
-def _months(text: str | None) -> frozenset[int]:
-    if text is None:
-        return Wishes.months
-    known = {form: month for month in Wishes.months for form in (f"{month}", f"{month:02}")}
-    try:
-        return frozenset(known[word.strip()] for word in text.split(","))
-    except KeyError:
-        raise InputError(f"--months: {text!r} is not a list of numbers from 1 to 12, like 11,12,1") from None
 
 
 def _print(result: TubeResult) -> None:

@@ -14,7 +14,6 @@ Folder: TypeAlias = Annotated[
     Path | None,
     typer.Argument(metavar="FOLDER", help="A site file per unit. Without it, the paper's 176 units."),
 ]
-Out: TypeAlias = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Scenarios: TypeAlias = Annotated[
     int | None,
     typer.Option(

@@ -23,7 +23,7 @@ _PLAUSIBLE_EXCESS = 1.5
 
 Value = Annotated[float, Field(ge=-1e8, le=1e8, strict=True)]
 Values = Annotated[list[Value | None], Field(min_length=1, max_length=MAX_SLOTS)]
-TariffField = Literal["buy_eur_per_kwh", "sell_eur_per_kwh", "fees_eur_per_kwh"]
+TariffField = Literal["buy_eur_per_kwh", "sell_eur_per_kwh"]
 
 
 class Measurements(Schema):
