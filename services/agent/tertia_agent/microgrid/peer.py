@@ -12,6 +12,8 @@ from tertia_shared.arrays import Floats
 from tertia_shared.microgrid.recourse import Recourse, both_ways
 from tertia_shared.schema import Schema
 
+CHECKPOINTS = 10
+"""How often before the end a unit notes the schedule that stopping would give."""
 MULTIPLIER_DECIMALS = 10
 HULL_TOLERANCE = 0.25
 """(17) is solved to this share of what one step toward one neighbour can change its cost by."""
@@ -24,14 +26,12 @@ class Steps(Schema):
     first: float = Field(gt=0)
     """The first step size α, in kW² per €."""
     halve_every: int = Field(ge=1)
-    checkpoints: int = Field(default=10, ge=0)
-    """How often before the end a unit notes the schedule that stopping would give."""
 
     def size(self, round: int) -> float:
         return self.first * 0.5 ** (round // self.halve_every)
 
     def is_checkpoint(self, round: int) -> bool:
-        return self.checkpoints > 0 and round % -(-self.rounds // self.checkpoints) == 0
+        return round % -(-self.rounds // CHECKPOINTS) == 0
 
 
 class Snapshot(Schema):
