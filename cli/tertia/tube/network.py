@@ -9,7 +9,7 @@ from tertia.launcher.stage import Stage, open_stage
 from tertia_agent.store import store_path
 from tertia_agent.tube.policy import Policy, stored_policy
 from tertia_coordinator.tube.bus_fleet import BusFleet
-from tertia_coordinator.tube.method import Outcome, design
+from tertia_coordinator.tube.method import TubeOutcome, design
 from tertia_coordinator.tube.terms import Wishes
 from tertia_shared.bus import Role
 from tertia_shared.tube.width import TubeError
@@ -24,7 +24,7 @@ def negotiate(
     seed: int,
     log_file: Path,
     show: Callable[[str], None],
-) -> tuple[Outcome, list[Policy]]:
+) -> tuple[TubeOutcome, list[Policy]]:
     """What the aggregator learnt, and the policies that are then found in the agents' stores."""
     show(f"Starting {len(ids):,} agents")
     with open_stage(len(ids)) as stage:
@@ -44,7 +44,7 @@ def negotiate(
 
 async def _aggregate(
     stage: Stage, ids: Sequence[str], wishes: Wishes, log_file: Path, show: Callable[[str], None]
-) -> Outcome:
+) -> TubeOutcome:
     async with stage.logged_bus(Role.COORDINATOR, log_file, _abridged) as bus:
         fleet = BusFleet(bus, ids)
         await fleet.listen()

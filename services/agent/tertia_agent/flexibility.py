@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tertia_agent.devices.base import TOLERANCE
+from tertia_agent.limits import TOLERANCE
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.model import formulate_site

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tertia_agent.devices.base import TOLERANCE
+from tertia_agent.limits import TOLERANCE
 from tertia_agent.milp.penalty import Penalty
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import InfeasibleError, Pattern, Solution, Solver, SolverError

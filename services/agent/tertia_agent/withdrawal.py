@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from tertia_agent.devices.base import TOLERANCE
+from tertia_agent.limits import TOLERANCE
 from tertia_agent.negotiator import NegotiationError, Negotiator
 from tertia_agent.plan import Plan, baseline_export_kw
 from tertia_agent.site import Site

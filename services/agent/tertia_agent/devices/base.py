@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.limits import TOLERANCE
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
 from tertia_agent.profiles import Number, Profiled
@@ -17,8 +16,6 @@ from tertia_agent.recurrence import Recurrence
 from tertia_shared.arrays import Floats
 from tertia_shared.grid import MAX_SLOTS, TimeGrid
 from tertia_shared.schema import Name
-
-__all__ = ["DOWN", "TOLERANCE", "UP", "Device", "Formulation", "Horizon"]
 
 UP, DOWN = 1, -1
 

@@ -33,7 +33,7 @@ class Fleet(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class TubeOutcome:
     tube: Tube
     reference_kwh: Floats
     lower_bound_kwh: float
@@ -41,7 +41,7 @@ class Outcome:
     checks: int
 
 
-async def design(fleet: Fleet, wishes: Wishes, show: Callable[[str], None] = lambda _: None) -> Outcome:
+async def design(fleet: Fleet, wishes: Wishes, show: Callable[[str], None] = lambda _: None) -> TubeOutcome:
     """Leaves each site with its policy."""
     calendars = await fleet.ask([messages.TubeCall()] * len(fleet.ids), messages.TubeDays)
     terms = agree(dict(zip(fleet.ids, calendars, strict=True)), wishes).terms
@@ -67,7 +67,7 @@ class _Search:
         self._lower_kwh = 0.0
         self._checks = 0
 
-    async def run(self, show: Callable[[str], None]) -> Outcome:
+    async def run(self, show: Callable[[str], None]) -> TubeOutcome:
         master, floor_kwh = self._master, 1e-7 * float(self._mean_kwh.sum())
         watched, weights, multipliers = master.solve()
         while True:
@@ -88,7 +88,7 @@ class _Search:
                     break
         orders = [messages.TubeAdopt(weights=each.tolist()) for each in best_weights]
         reference_kwh = (await _profiles(self._fleet, orders, 1, len(self._mean_kwh))).sum(axis=(0, 1))
-        return Outcome(best, reference_kwh, self._lower_kwh, master.proposals - 1, self._checks)
+        return TubeOutcome(best, reference_kwh, self._lower_kwh, master.proposals - 1, self._checks)
 
     def _is_near(self, tube: Tube) -> bool:
         return tube.size_kwh - self._lower_kwh <= GAP / 2 * tube.size_kwh

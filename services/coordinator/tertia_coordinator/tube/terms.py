@@ -26,7 +26,7 @@ class Wishes:
 
 
 @dataclass(frozen=True)
-class Agreement:
+class TubeAgreement:
     terms: TubeTerms
     days: list[date]
     """All that the sites have in common. Those that are not in the terms are held out."""
@@ -58,7 +58,7 @@ def count_for(sites: int, slots: int, wishes: Wishes) -> int:
     return count
 
 
-def agree(calendars: Mapping[str, TubeDays], wishes: Wishes) -> Agreement:
+def agree(calendars: Mapping[str, TubeDays], wishes: Wishes) -> TubeAgreement:
     """`calendars` is keyed by what an error should call each site."""
     (first, usual), *others = calendars.items()
     for name, calendar in others:
@@ -71,7 +71,7 @@ def agree(calendars: Mapping[str, TubeDays], wishes: Wishes) -> Agreement:
     count = count_for(len(calendars), 1440 // usual.slot_minutes, wishes)
     days = _common_days(calendars, wishes.months)
     fitted = [day for number, day in enumerate(days, 1) if number % HOLD_OUT_EVERY]
-    return Agreement(TubeTerms(days=fitted, scenarios=count, lags=wishes.lags), days)
+    return TubeAgreement(TubeTerms(days=fitted, scenarios=count, lags=wishes.lags), days)
 
 
 def _common_days(calendars: Mapping[str, TubeDays], months: frozenset[int]) -> list[date]:
