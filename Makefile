@@ -3,8 +3,12 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
 	--custom-compile-command "make lock" $(LOCK_FLAGS)
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: help install demo test lint test-compose chaos bench lock
+# Without bytecode, each of the many child processes compiles its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: help install demo test test-slow lint test-compose chaos bench lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-13s %s\n", $$1, $$2}' Makefile
@@ -16,13 +20,17 @@ $(INSTALLED): requirements/dev.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r requirements/dev.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	$(BIN)/python -m compileall -q cli lab services shared
 	@touch $@
 
 demo: install ## Run the example day with 50 prosumers
 	$(BIN)/tertia demo $(ARGS)
 
-test: install ## Run the tests
-	$(BIN)/pytest $(ARGS)
+test: install ## Run the tests, all but the slow ones
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: install ## Run the full-size reference cases, which need ../shared
+	$(PYTEST) -m slow $(ARGS)
 
 lint: install ## Check style, types and the layering of imports
 	$(BIN)/ruff check .
@@ -37,8 +45,14 @@ test-compose: install ## Build the image and test docker-compose.yml with AGENTS
 chaos: install ## Serve requests while killing, pausing and restarting the services
 	$(BIN)/python -m tests.chaos $(ARGS)
 
-bench: install ## Run the benchmarks
+bench: install ## Run the benchmarks; with ARGS, only `python -m benchmarks ARGS`
 	$(BIN)/python -m benchmarks $(ARGS)
+ifeq ($(strip $(ARGS)),)
+	mkdir -p out/benchmarks
+	$(BIN)/python -m benchmarks.homes --chart out/benchmarks/admm-variants.png
+	$(BIN)/python -m benchmarks.flexibility_dispatch
+	$(BIN)/python -m benchmarks.tube paper
+endif
 
 lock: ## Bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--upgrade moves to new versions
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -17,7 +17,7 @@ from tertia_coordinator.api.settings import ApiSettings
 from tertia_shared import documents
 from tertia_shared.activation import Request
 from tertia_tso.settings import TsoSettings
-from tests.support.command import ROOT, environment, tertia
+from tests.support.command import ROOT, SHORT_DEADLINE, environment, tertia
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Installs and containers have their own checks, and the long examples their own tests.
@@ -46,15 +46,15 @@ def test_the_examples_run(name, tmp_path):
     with ExitStack() as stack:
         if posts := len(TSO_URL.findall(script)):
             tertia("generate", "paper", "--prosumers", 10, "--out", tmp_path / "running")
-            script = TSO_URL.sub(stack.enter_context(System(tmp_path / "running")).tso_url, script)
+            system = stack.enter_context(System(tmp_path / "running", environment=SHORT_DEADLINE))
+            script = TSO_URL.sub(system.tso_url, script)
         commands = [
             ["bash", "-ec", script],
             *([sys.executable, "-c", code] for code in blocks(ROOT / name, "python")),
         ]
+        variables = environment(no_proxy="*", **SHORT_DEADLINE)
         for command in commands:
-            run = subprocess.run(
-                command, cwd=tmp_path, env=environment(no_proxy="*"), capture_output=True, text=True
-            )
+            run = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
             assert run.returncode == 0, run.stdout + run.stderr
             assert run.stdout.count("fulfilled") >= (max(posts, 1) if command[0] == "bash" else 0), run.stdout
 

@@ -26,8 +26,8 @@ def gap(case, report):
     ("case", "names", "options"),
     [
         ("paper-50", ["up-0700", "down-1500"], []),
-        ("paper-50", ["up-1500"], []),
-        ("mixed-30", ["shaped", "quarter"], []),
+        pytest.param("paper-50", ["up-1500"], [], marks=pytest.mark.slow),
+        pytest.param("mixed-30", ["shaped", "quarter"], [], marks=pytest.mark.slow),
         ("paper-5", ["up-1500", "down-1500"], ["--method=central"]),
     ],
 )
@@ -39,6 +39,7 @@ def test_requests_are_fulfilled_and_the_first_is_near_its_bound(tmp_path, case, 
 
 
 @reference
+@pytest.mark.slow
 def test_a_request_out_of_reach_gets_nearly_all_that_the_pool_can_hold(tmp_path):
     status, (report,) = dispatch("paper-50", ["too-much"], tmp_path)
     assert (status, report["status"]) == (3, "partial")

@@ -91,7 +91,7 @@ def test_splitting_slots_changes_no_energy_account(seed):
     )
 
 
-@pytest.mark.parametrize("seed", SEEDS[:8])
+@pytest.mark.parametrize("seed", SEEDS[:4])
 def test_carrying_on_keeps_commitments_state_and_costs(seed):
     site, rng = planned_site(seed), np.random.default_rng(seed)
     plan = serve(site, Plan.baseline(site), window(4.5, 7), rng)

@@ -99,6 +99,7 @@ def test_the_papers_day_is_as_cheap_as_central_and_keeps_its_reserve(run, tmp_pa
 
 
 @reference
+@pytest.mark.slow
 @pytest.mark.timeout(1800)
 def test_the_reference_pool_is_served_within_two_percent(run, tmp_path):
     case = SHARED / "cases" / "paper-50"

@@ -173,6 +173,7 @@ async def test_homes_offer_and_deliver_as_the_central_solve_does():
 
 
 @reference
+@pytest.mark.slow
 def test_it_serves_a_reference_case_over_the_bus(tmp_path):
     case = SHARED / "cases/paper-50"
     request = case / "requests/up-1500.json"

@@ -157,6 +157,7 @@ async def test_an_agent_with_no_seed_discloses_nothing(study, broker, bus_for, t
 
 
 @reference
+@pytest.mark.slow
 def test_a_measured_year_reports_both_rates(tmp_path):
     file = SHARED / "data" / "households" / "ausgrid" / "customer12_2011-2012.csv"
     solar = {"type": "solar", "history_kw": {"file": str(file), "column": "GG", "unit": "kW"}}
