@@ -8,7 +8,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support.command import ROOT
+from tests.support.command import ROOT, environment
 from tests.support.compose import Project, eventually, inspect, run
 
 pytestmark = pytest.mark.timeout(2400)
@@ -38,7 +38,8 @@ def container_of(agent_id):
 def post_the_readmes_request(project):
     text = (ROOT / "README.md").read_text().replace("\\\n", " ")
     [line, *_] = re.findall(r"^[ $]*(curl .*:8001/v1/requests.*)", text, re.MULTILINE)
-    return json.loads(run("sh", "-c", line.replace(":8001", f":{project.tso_port}")))
+    command = line.replace(":8001", f":{project.tso_port}")
+    return json.loads(run("sh", "-c", command, env=environment(no_proxy="*")))
 
 
 def request(name, hour, power_kw):
