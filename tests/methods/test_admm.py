@@ -19,6 +19,7 @@ from tertia_lab.central import solve_central
 from tertia_lab.homes_study import HomesStudy
 from tertia_lab.local_pool import LocalPool
 from tertia_shared.questions import Window
+from tests.support.command import at, write_gensets, write_json
 from tests.support.reference import SHARED, check_dispatch, reference
 
 HOURS = np.ones(2)
@@ -170,6 +171,13 @@ async def test_homes_offer_and_deliver_as_the_central_solve_does():
         delivery = await study.run(study.accepted, METHODS[method])
         assert delivery.power_kw == pytest.approx(2.0, abs=1e-3)
         assert delivery.cost_eur == pytest.approx(best.cost_eur, rel=0.005)
+
+
+def test_it_serves_a_small_pool_over_the_bus(tmp_path):
+    request = write_json(tmp_path / "up.json", {"start": at("00:30"), "end": at("01:00"), "power_kw": 40})
+    (outcome,) = tertia.dispatch(write_gensets(tmp_path / "pool"), request, method="admm")
+    assert (outcome.result.status, outcome.result.method) == ("fulfilled", "admm")
+    assert outcome.schedules["cheap"]["genset"][2:4] == pytest.approx([78, 78], abs=2)
 
 
 @reference
