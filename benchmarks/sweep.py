@@ -23,8 +23,8 @@ KINDS = ("paper", "cheap-loads", "mixed", "identical", "onoff")
 WINDOW_SLOTS = (1, 2, 4, 8, 8, 16, 32)
 TOLERANCES = (0.005, 0.01, 0.02, 0.05, 0.1)
 CENTRAL_SECONDS = 15
-METHOD_SECONDS = 900
-"""Here all agents take turns on one core, so the usual deadline would mean less time each."""
+METHOD_SECONDS = 240
+"""Twice the default deadline, since here the agents take turns on one core instead of two."""
 MOST_GAP = 0.003
 LEAST_SHARE = 0.98
 

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from tertia_agent.milp.program import Program
-from tertia_agent.milp.solver import Solver
+from tertia_agent.milp.solver import SITE_OPTIONS, Solver
 from tertia_agent.model import formulate_site
 from tertia_agent.plan import Plan
 from tertia_agent.site import Site
@@ -34,5 +34,5 @@ def _least_eur(site: Site, plan: Plan, window: Window, price: Floats) -> float:
     program = Program()
     _, changes = formulate_site(program, site, plan, window)
     program.pay(-price, changes)
-    solution = Solver(program).exact(SITE_SECONDS)
+    solution = Solver(program, {**SITE_OPTIONS, "mip_rel_gap": 1e-7, "mip_abs_gap": 1e-5}).exact(SITE_SECONDS)
     return solution.cost - solution.gap

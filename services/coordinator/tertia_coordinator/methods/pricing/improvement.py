@@ -17,6 +17,8 @@ GOOD_ENOUGH = 1.5e-3
 SOLVER_GAP_DISCOUNT = 0.75
 """Most of the agents' own gaps is proof that they lack, which more rounds would not bring."""
 NEARBY_ROUNDS = 3
+POLISH_TIME_SHARE = 0.08
+"""Once a plan fulfils the request, a cheaper one is sought for this share of the time left."""
 MOST_ATTEMPTS = 40
 MOST_PATIENCE = 16
 MOST_ASKED = 12
@@ -31,15 +33,15 @@ class Improvement:
         self._random = np.random.default_rng(0)
         self._tried = {first.patterns.tobytes()}
         self._search = self._exact_search()
+        self._keep_seconds = 0.0
 
     async def run(self) -> Candidate:
         """Make attempts until the gap is small, they stop paying, or time is short."""
         fruitless = 0
         for attempt in range(MOST_ATTEMPTS):
-            if (
-                fruitless >= self._patience()
-                or self._auction.pool.seconds_left() < self._auction.last_attempt_seconds
-            ):
+            if self._best.fulfils and not self._keep_seconds:
+                self._keep_seconds = (1 - POLISH_TIME_SHARE) * self._auction.pool.seconds_left()
+            if fruitless >= self._patience() or self._auction.pool.seconds_left() < self._stop_at_seconds:
                 break
             before = self._best
             await self._gather(attempt)
@@ -49,6 +51,10 @@ class Improvement:
         if len(self._tried) > 1:
             await self._try(self._best.patterns)  # the attempts' trims were cut short
         return self._best
+
+    @property
+    def _stop_at_seconds(self) -> float:
+        return max(self._keep_seconds, self._auction.last_attempt_seconds)
 
     @property
     def _turnover_eur(self) -> float:
@@ -77,7 +83,7 @@ class Improvement:
         """Ask for patterns that the book lacks. Each answer also narrows the costs of those it has."""
         self._search = self._exact_search()
         if attempt == 0:
-            await self._search.run(NEARBY_ROUNDS, self._auction.last_attempt_seconds)
+            await self._search.run(NEARBY_ROUNDS, self._stop_at_seconds)
         elif attempt == 1:
             await self._repair_ideal()
         elif attempt % 3 == 0:

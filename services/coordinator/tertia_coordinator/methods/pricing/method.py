@@ -8,14 +8,17 @@ from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.methods.pricing.aim import Aim
 from tertia_coordinator.methods.pricing.auction import AgentsLostError, Auction
 from tertia_coordinator.methods.pricing.improvement import Improvement
-from tertia_coordinator.methods.pricing.search import NEARBY, PriceSearch, trim
+from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
 from tertia_coordinator.pool import Dispatch, MethodError, Pool
 from tertia_shared.arrays import Floats
 
 OPENING_RADIUS_EUR_PER_MWH = 400.0
 DISCOVERY_TIME_SHARE = 0.4
-SAMPLE = 250
-"""A pool of several times this many agents finds its rough price on a sample of them."""
+ROUGH_TOLERANCE = 1.5e-3
+"""For a sample whose bias is not yet known."""
+LEAST_SAMPLE = 250
+"""A pool of three times this many agents finds its price on a sample of them."""
+CORRECTIONS = 2
 
 
 async def pricing(pool: Pool, coupling: Coupling) -> Dispatch:
@@ -39,26 +42,36 @@ async def _negotiate(auction: Auction) -> Dispatch:
 async def _discover(auction: Auction) -> Floats:
     """The price at which the agents' relaxations meet the aim."""
     keep_seconds = auction.pool.seconds_left() * (1 - DISCOVERY_TIME_SHARE)
-    if not len(auction.book):
-        await auction.ask("relaxed", await _opening_price(auction))
-    if len(auction.book) == 1 and not _is_large(auction):
-        search = PriceSearch(auction, "relaxed", OPENING_RADIUS_EUR_PER_MWH)
+    if len(auction.pool.present) >= 3 * LEAST_SAMPLE:
+        return await _discover_on_sample(auction, keep_seconds)
+    return await _clear(auction, TOLERANCE, keep_seconds)
+
+
+async def _discover_on_sample(auction: Auction, keep_seconds: float) -> Floats:
+    """Clear a sample, ask everybody what the sample got wrong, and clear it again with that allowed for."""
+    agents, coupling = len(auction.pool.present), auction.aim.coupling
+    size = max(LEAST_SAMPLE, agents // 16)
+    rows = np.random.default_rng(0).choice(agents, size, replace=False)
+    knots_kw = coupling.knots_kw * size / agents
+    sample = Auction(auction.pool, Aim(replace(coupling, knots_kw=knots_kw)), rows)
+    price = await _clear(sample, ROUGH_TOLERANCE, keep_seconds)
+    for _ in range(CORRECTIONS):
+        if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
+            break
+        await auction.ask("relaxed", price)
+        power_kw = auction.book.answers[-1].power_kw
+        bias_kw = power_kw[rows].sum(axis=0) - power_kw.sum(axis=0) * size / agents
+        sample.aim = Aim(replace(coupling, knots_kw=knots_kw + bias_kw[:, None]))
+        price = await _clear(sample, TOLERANCE / 3, keep_seconds)
+    return price
+
+
+async def _clear(auction: Auction, tolerance: float, keep_seconds: float) -> Floats:
+    if len(auction.book):
+        radius = NEARBY * auction.level_eur_per_mwh(auction.book.terms[-1].price)
     else:
-        search = PriceSearch(
-            auction, "relaxed", NEARBY * auction.level_eur_per_mwh(auction.book.terms[-1].price)
-        )
+        radius = OPENING_RADIUS_EUR_PER_MWH
+        await auction.ask("relaxed", auction.aim.opening_price())
+    search = PriceSearch(auction, "relaxed", radius, tolerance=tolerance)
     await search.run(keep_seconds=keep_seconds)
     return search.price
-
-
-async def _opening_price(auction: Auction) -> Floats:
-    if not _is_large(auction):
-        return auction.aim.opening_price()
-    agents, coupling = len(auction.pool.present), auction.aim.coupling
-    rows = np.random.default_rng(0).choice(agents, SAMPLE, replace=False)
-    scaled = replace(coupling, knots_kw=coupling.knots_kw * SAMPLE / agents)
-    return await _discover(Auction(auction.pool, Aim(scaled), rows))
-
-
-def _is_large(auction: Auction) -> bool:
-    return len(auction.book.groups.rows) >= 3 * SAMPLE

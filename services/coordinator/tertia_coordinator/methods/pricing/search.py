@@ -12,6 +12,7 @@ from tertia_shared.questions import Mode
 
 TOLERANCE = 3e-4
 """A search ends when its estimated gap is this share of the turnover."""
+MANY_AGENTS = 300
 NEARBY = 0.03
 """The first box around a price that is nearly right, as a share of that price."""
 WIDEST_TRIM = 10
@@ -26,12 +27,17 @@ class PriceSearch:
     """Looks for the price at which the answers in one mode clear, from at least one such round."""
 
     def __init__(
-        self, auction: Auction, mode: Mode, radius_eur_per_mwh: float, patterns: Ints | None = None
+        self,
+        auction: Auction,
+        mode: Mode,
+        radius_eur_per_mwh: float,
+        patterns: Ints | None = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self._auction, self._mode, self._patterns = auction, mode, patterns
         self._master = Master(auction.aim, auction.book)
         self._radius = radius_eur_per_mwh * auction.aim.coupling.eur_per_kw
-        self._streak = 0
+        self._tolerance, self._streak = tolerance, 0
         self.best_entry: int
         self._review()
 
@@ -51,7 +57,7 @@ class PriceSearch:
         for _ in range(rounds or 50 + 4 * auction.aim.coupling.slots):
             if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
                 return
-            step = self._next_step(TOLERANCE * auction.turnover_eur(self.best_entry))
+            step = self._next_step(self._tolerance * auction.turnover_eur(self.best_entry))
             if step is None or auction.level_eur_per_mwh(self._radius) > widest:
                 return
             await auction.ask(self._mode, step.price, self._patterns)
@@ -100,7 +106,9 @@ async def trim(auction: Auction, patterns: Ints, price: Floats, rounds: int | No
     if not auction.book.entries_holding(patterns):
         await auction.ask("held", price, patterns)
     level = auction.level_eur_per_mwh(price)
-    search = PriceSearch(auction, "held", NEARBY * level, patterns)
+    # Where lumps average out, the trim is all that is left of the gap.
+    tolerance = TOLERANCE / 3 if len(auction.pool.present) >= MANY_AGENTS else TOLERANCE
+    search = PriceSearch(auction, "held", NEARBY * level, patterns, tolerance)
     # Half the time is kept, since these may be the wrong switches.
     await search.run(rounds, auction.pool.seconds_left() / 2, widest=WIDEST_TRIM * level)
     return Candidate(auction, patterns, search.mix().weights)
