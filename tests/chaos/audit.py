@@ -17,7 +17,7 @@ class Report:
     statuses: Counter = field(default_factory=Counter)
     faults: Counter = field(default_factory=Counter)
     in_doubt: int = 0
-    """Faults that struck while an agent held a prepared schedule."""
+    """Faults that struck after the bus showed a `prepared`, and before it showed the outcome."""
     redispatches: int = 0
     audits: int = 0
     problems: dict = field(default_factory=lambda: {check: set() for check in CHECKS})

@@ -70,6 +70,8 @@ class Run:
         self._system, self._sites, self._http = system, sites, http
         self._saboteur = Saboteur(system)
         self._accepted, self._published = {}, []
+        self._in_doubt = set()
+        """Agents that have prepared, by the bus: a paused one may hold its store's lock."""
         self._armed = {}
         """Each fault that waits for its moment, and how many messages it still lets pass."""
 
@@ -95,6 +97,10 @@ class Run:
     def overhear(self, message):
         if message.subject == subjects.RESULT:
             self._published.append(Result.model_validate_json(message.data))
+        elif message.kind == "prepared":
+            self._in_doubt.add(message.sender)
+        elif message.kind in ("commit", "abort"):
+            self._in_doubt.clear()
         self._reach(message.kind)
 
     def _reach(self, moment):
@@ -107,7 +113,7 @@ class Run:
     def _strike(self, fault):
         if self._saboteur.strike(fault):
             victims = [fault.target] if fault.target in self._sites else self._sites
-            self.report.in_doubt += any(state and state.prepared for state in map(self._state, victims))
+            self.report.in_doubt += not self._in_doubt.isdisjoint(victims)
             party = "agent" if fault.target in self._sites else fault.target
             self.report.faults[f"{party} {fault.action}s"] += 1
             print(f"  {fault}", flush=True)
