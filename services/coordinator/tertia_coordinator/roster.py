@@ -23,7 +23,7 @@ LEASE_CALLS = 5
 """One that hears nothing for this many falls back."""
 LOST_CALLS = 6
 """One that misses this many is lost. It is more than the lease, so the agent stops before others start."""
-_REPLIES_PER_SECOND = 500
+_REPLIES_PER_SECOND = 200
 
 
 @dataclass
