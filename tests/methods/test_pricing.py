@@ -108,8 +108,7 @@ async def test_the_others_cover_for_an_agent_lost_at_any_step(mode):
             self.present[0] &= first.mode != mode
             return await super().ask(question)
 
-    sites = [genset("lost", 60, 0.01, min_kw=0), *gensets(6, 3, min_kw=0)]
-    case = case_of(sites, [70, 70])
+    case = case_of(generate("paper", 6, 1), [70, 70], tolerance=0.005, first=90)
     pool = pool_of(case, Losing)
     dispatch = await pricing(pool, case.coupling)
     assert not pool.present[0]
