@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, Literal
+from typing import Any
 from uuid import uuid4
 
 from tertia.orders import ACKNOWLEDGEMENT
@@ -18,7 +18,7 @@ from tertia_agent.site import Site
 from tertia_shared import documents
 from tertia_shared.activation import Result
 from tertia_shared.errors import InputError
-from tertia_shared.schema import Schema, Time
+from tertia_shared.schema import FormatVersion, Schema, Time
 
 MESSAGES = "messages.jsonl"
 CHART = "day.png"
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 class Schedule(Schema):
     """One site's plan after a request."""
 
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     id: str
     devices: dict[str, list[float]]
     slot_starts: list[Time] | None = None
@@ -46,7 +46,7 @@ class Schedule(Schema):
 class Origin(Schema):
     """Where a request stands in its dispatch."""
 
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     dispatch: str
     """The same for all requests that were served together."""
     previous: str | None

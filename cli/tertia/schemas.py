@@ -19,7 +19,6 @@ _ROUTES = {
     Route.FROM_AGENT: "From one agent to the coordinator.",
     Route.FROM_TSO: "From the TSO to the coordinator.",
     Route.TO_TSO: "From the coordinator to the TSO.",
-    Route.TO_ALL: "From the TSO to everybody.",
 }
 _AGENT_TOKEN = "An agent's id, with every byte but a-z, 0-9, _ and - percent-encoded."
 _KEYWORDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
@@ -66,6 +65,10 @@ def bus_description() -> Json:
         ref_template="#/components/schemas/{model}",
         schema_generator=_Generator,
     )
+    closed = {"Request", *Request.model_json_schema()["$defs"]}  # Elsewhere, readers ignore unknown fields.
+    for name, definition in definitions["$defs"].items():
+        if name not in closed:
+            definition.pop("additionalProperties", None)
     routed = {
         f"{route.name.lower()}_{kind.name}": (kind, route) for kind in KINDS.values() for route in kind.routes
     }

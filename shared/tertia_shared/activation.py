@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, field_validator
 
 from tertia_shared.market.ordered import MAX_BIDS, BidOutcome, OrderedBid
-from tertia_shared.schema import LocalTime, Name, Schema, Time
+from tertia_shared.schema import FormatVersion, LocalTime, Name, Schema, Time, Zone
 
 MAX_WINDOW_SLOTS = 288
 MAX_INCIDENTS = 2000
@@ -34,6 +34,8 @@ _PER_SLOT = Field(min_length=1, max_length=MAX_WINDOW_SLOTS)
 class Request(Schema):
     """A change of the pool's export over a window. Only `power_kw` is required."""
 
+    version: FormatVersion = 1
+    """The version of this format."""
     id: Name | None = None
     """Made up if absent."""
     issued_at: LocalTime | None = None
@@ -54,7 +56,7 @@ class Request(Schema):
     """What delivered energy earns: one number, or one per slot."""
     method: MethodName | None = None
     """The coordinator's default if absent."""
-    zone: Name | None = None
+    zone: Zone | None = None
     """Only the sites in this zone hear of the request and deliver it."""
     priority: int = Field(default=0, ge=0, le=1000, strict=True)
     """A request displaces those of lower priority from its sites, and they may not work against it."""
@@ -173,6 +175,8 @@ class Rebound(Schema):
 class Result(Schema):
     """What came of a request."""
 
+    version: FormatVersion = 1
+    """The version of this format."""
     id: Name
     method: MethodName
     status: Status

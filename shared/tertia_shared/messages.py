@@ -16,8 +16,11 @@ from tertia_shared.grid import TimeGrid
 from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
 from tertia_shared.microgrid.messages import Estimate, Multipliers, Outlook
 from tertia_shared.questions import Proposal, Question, Window
-from tertia_shared.schema import Name, Schema, Time
+from tertia_shared.schema import Schema, Time, Zone
 from tertia_shared.tube import messages as tube
+
+PROTOCOL = 1
+"""Rises with a change that a reader cannot safely ignore. A field that it can ignore leaves it as it is."""
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 UnableReason = Literal["no_schedule", "plan_changed", "internal_error"]
@@ -77,7 +80,9 @@ class Here(Schema):
 class Hello(Here):
     """An agent introduces itself: at its start, after an outage, and when asked to."""
 
-    zone: Name | None = None
+    protocol: int = Field(default=1, ge=1, lt=2**31)
+    """The version of these messages that the agent speaks."""
+    zone: Zone | None = None
     grid: TimeGrid
     baseline_kw: list[float]
     """Export at the meter, before any request."""
@@ -119,8 +124,6 @@ class PlanAhead(Timed):
 
 class Stalled(Schema):
     """An agent cannot plan any further, and its own log says why."""
-
-    until: Time
 
 
 class Decline(Order):
@@ -226,7 +229,6 @@ class Route(Enum):
     FROM_AGENT = "tertia.from.{agent}"
     FROM_TSO = "tertia.tso"
     TO_TSO = "tertia.coordinator"
-    TO_ALL = "tertia"
     TO_NEIGHBOUR = "tertia.peer.{sender}.{recipient}"
 
 
@@ -250,7 +252,7 @@ KINDS: dict[str, Kind] = {
     for kind in (
         Kind("request", Request, (Route.FROM_TSO,), durable=True),
         Kind("result", Result, (Route.TO_TSO,), durable=True),
-        Kind("clock", Clock, (Route.TO_ALL,), routine=True),
+        Kind("clock", Clock, (Route.FROM_TSO,), routine=True),
         Kind("status", PoolStatus, (Route.TO_TSO,), routine=True),
         Kind("roll_call", RollCall, (Route.TO_POOL,), routine=True),
         Kind("here", Here, _UP, routine=True),
@@ -300,5 +302,6 @@ def decode(kind: str, data: bytes) -> Schema:
     """Raises `ValueError` for an unknown kind, or a payload that does not fit it."""
     if kind not in KINDS:
         raise ValueError(f"{kind!r} is not a kind of message")
-    message: Schema = KINDS[kind].model.model_validate_json(data)
-    return message
+    model = KINDS[kind].model
+    # A request must not be served without one of its terms.
+    return model.model_validate_json(data) if model is Request else model.received(data)

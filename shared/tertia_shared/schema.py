@@ -1,7 +1,8 @@
 """The base of every file format and message, and the field types that they share."""
 
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Literal, Self
+from unicodedata import normalize
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -12,6 +13,19 @@ class Schema(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
     )
+
+    @classmethod
+    def received(cls, data: bytes) -> Self:
+        """Read JSON from another process. That may be a later release, so unknown fields are ignored."""
+        return cls.model_validate_json(data, extra="ignore")
+
+
+def not_newer(version: object) -> object:
+    if isinstance(version, str) and version.isdecimal():
+        version = int(version)
+    if isinstance(version, int) and version > 1:
+        raise ValueError(f"is {version}, which needs a newer Tertia; this one reads version 1")
+    return version
 
 
 def _not_a_bare_number(value: object) -> object:
@@ -32,6 +46,9 @@ def _printable(text: str) -> str:
     return text
 
 
+FormatVersion = Annotated[Literal[1], BeforeValidator(not_newer)]
+"""The field `version` of a stored format that is still in its first."""
+
 LocalTime = Annotated[AwareDatetime, BeforeValidator(_not_a_bare_number), AfterValidator(_in_range)]
 """A time that keeps the offset it was written with."""
 
@@ -42,3 +59,6 @@ Name = Annotated[
     str, Field(min_length=1, max_length=80, coerce_numbers_to_str=True), AfterValidator(_printable)
 ]
 """An id or name that a user chose. Escape it before it goes into a subject or a path."""
+
+Zone = Annotated[Name, AfterValidator(lambda name: normalize("NFC", name))]
+"""Different people type it into sites and requests, and their systems store accents in different ways."""

@@ -5,7 +5,6 @@
     tertia.from.AGENT.KIND        one agent, to the coordinator
     tertia.tso.KIND               the TSO, to the coordinator
     tertia.coordinator.KIND       the coordinator, to the TSO
-    tertia.clock                  the TSO, to everybody
     tertia.peer.FROM.TO.KIND      one agent, to a neighbour
 
 `KIND` is any single token. Leave an argument out to get the wildcard for a subscription.
@@ -20,7 +19,7 @@ from urllib.parse import unquote
 
 ANY = "*"
 EVERYTHING = "tertia.>"
-CLOCK = "tertia.clock"
+CLOCK = "tertia.tso.clock"
 REQUEST = "tertia.tso.request"
 RESULT = "tertia.coordinator.result"
 REQUEST_STREAM = "TERTIA_REQUESTS"
@@ -97,7 +96,7 @@ class Address(NamedTuple):
     sender: str
     """The sending agent's id, else `coordinator` or `tso`."""
     recipient: str
-    """The receiving agent's id, else `pool`, `coordinator`, `tso` or `all`."""
+    """The receiving agent's id, else `pool`, `coordinator` or `tso`."""
     kind: str
     agents: tuple[str, ...] = ()
     """The agents among sender and recipient. An agent may well be named `tso`."""
@@ -118,8 +117,6 @@ def parse(subject: str) -> Address:
             return Address(Role.TSO, "tso", "coordinator", kind)
         case ["tertia", "coordinator", kind]:
             return Address(Role.COORDINATOR, "coordinator", "tso", kind)
-        case ["tertia", "clock"]:
-            return Address(Role.TSO, "tso", "all", "clock")
         case ["tertia", "peer", source, target, kind]:
             pair = unquote(source), unquote(target)
             return Address(Role.AGENT, *pair, kind, pair)

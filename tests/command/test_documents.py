@@ -47,6 +47,7 @@ def test_every_unicode_encoding_reads_alike(tmp_path, suffix, encoding):
         ("", "is empty"),
         ("[1]", "should be a set of named fields, not a list"),
         ("{}", "power_kw: is missing"),
+        ('```json\n{"power_kw": 1}\n```', "begins with a Markdown code fence"),
         ('{"power_kw": 1', "line 1, column 15: not valid JSON: it ends too early"),
         ('{"power_kw": 1,5}', "decimals need a point"),
         ('{"power_kw": 1, "power_kw": 2}', "'power_kw' is given twice"),
@@ -86,7 +87,7 @@ def test_a_bad_json_request_gets_one_line_with_the_cause(tmp_path, content, expe
         ("type: generator\n    ", "", "devices[diesel].type: is missing"),
         ("    max_kw", "\tmax_kw", "indent with spaces, not tabs"),
         ("10", "!!python/name:os.getcwd ''", "is not supported"),
-        ("start:", "version: 99\nstart:", "version: should be 1, not 99"),
+        ("start:", "version: 99\nstart:", "version: is 99, which needs a newer Tertia"),
         ("start:", "id: a\n---\nstart:", "holds 2 documents"),
     ],
 )
@@ -94,6 +95,12 @@ def test_a_bad_yaml_site_gets_one_line_with_the_cause(tmp_path, old, new, expect
     said = complaint(tmp_path / "site.yaml", SITE.replace(old, new), load_site)
     assert expected in said
     assert "\n" not in said
+
+
+def test_a_zones_accents_and_a_quoted_version_read_as_they_were_meant():
+    fields = {"version": "1", "zone": "Su\u0308d"}
+    assert documents.validate(Request, fields | {"power_kw": 1}, "") == Request(zone="S\xfcd", power_kw=1)
+    assert documents.validate(Site, parse_yaml(SITE, "") | fields | {"id": "a"}, "").zone == "S\xfcd"
 
 
 def test_yaml_keeps_what_was_typed():

@@ -125,6 +125,7 @@ async def test_posting_again_changes_nothing_and_other_content_conflicts(tso, co
     for same in (
         completed,
         {"id": "up", "power_kw": 5.0, "start": "2021-03-02T07:00:00Z", "tolerance": 0.05},
+        {"version": 1, "id": "up", "power_kw": 5, "start": "2021-03-02T08:00:00+01:00"},
     ):
         assert (await post(tso, **same)).json()["status"] == "fulfilled"
     conflict = await post(tso, id="up", power_kw=6, start="2021-03-02T08:00:00+01:00")
@@ -142,6 +143,7 @@ async def test_a_request_without_an_id_is_the_same_one_until_its_slot_begins(tso
     await coordinator.report(tso)
     failed = await made_up_id()
     assert await made_up_id() == failed
+    assert (await post(tso, version=1, power_kw=5)).json()["id"] == failed
     await coordinator.answer(failed, "failed")
     await result_of(tso, failed)
     first = await made_up_id()
@@ -163,6 +165,7 @@ async def test_a_malformed_request_names_its_field_and_is_not_stored(tso, coordi
         ('{"power_kw": 1, "power_kw": 2}', "body"),
         ("[" * 100_000, "body"),
         ("{}", "power_kw"),
+        ('{"version": 2, "power_mw": 1}', "version"),
         ('{"power_kw": NaN}', "power_kw"),
         ('{"power_kw": true}', "power_kw"),
         ('{"power_kw": [1, "x"]}', "power_kw[1]"),

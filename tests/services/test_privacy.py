@@ -137,9 +137,9 @@ async def test_planted_values_stay_in_the_agent(broker, tmp_path, caplog, monkey
 
 SENT_BY_AGENTS = {
     "here": {"revision", "prepared"},
-    "stalled": {"until"},
+    "stalled": set(),
     "flexibility": {"request", "negotiation", "round", "function", "seconds"},
-    "hello": {"revision", "prepared", "zone", "grid", "baseline_kw", "plan_kw", "fallback_from"},
+    "hello": {"protocol", "revision", "prepared", "zone", "grid", "baseline_kw", "plan_kw", "fallback_from"},
     "answer": {"request", "negotiation", "round", "proposal", "seconds"},
     "prepared": {"request", "negotiation", "round", "power_kw"},
     "unable": {"request", "negotiation", "round", "reason"},

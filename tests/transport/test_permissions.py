@@ -25,8 +25,8 @@ SAYS = {
 }
 ALL = [subject for said in SAYS.values() for subject in said]
 HEARS = {
-    "tso": [subjects.RESULT, subjects.CLOCK],
-    "a": [subjects.to_pool("x"), subjects.to_agent("a", "x"), subjects.CLOCK],
+    "tso": [subjects.RESULT],
+    "a": [subjects.to_pool("x"), subjects.to_agent("a", "x")],
     "stranger": [],
 }
 WILDCARDS = [">", "*.>", subjects.EVERYTHING, subjects.from_agent(), subjects.to_agent(), subjects.from_tso()]

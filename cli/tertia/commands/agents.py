@@ -95,9 +95,10 @@ def token(
 
 def _revoke(ids: list[str], state: Path | None, *, release: bool) -> None:
     with _open(state) as authority:
+        endpoint = last_endpoint(authority.folder)
         authority.revoke(ids, release=release)
         try:
-            if endpoint := last_endpoint(authority.folder):
+            if endpoint:
                 asyncio.run(announce_revocations(authority, endpoint))
         except BusError as error:
             raise RunError(

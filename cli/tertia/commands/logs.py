@@ -62,7 +62,7 @@ def _message_file(path: Path) -> Path:
 
 def _pages(client: httpx.Client, query: dict[str, Any]) -> Iterator[Entry]:
     while True:
-        page = Page.model_validate_json(client.get(ROUTE, params=query).content)
+        page = Page.received(client.get(ROUTE, params=query).content)
         if page.dropped and "after" in query:
             note(DROPPED)
         yield from page.messages
@@ -79,7 +79,7 @@ def _stream(client: httpx.Client, query: dict[str, Any]) -> Iterator[Entry]:
             *events, rest = (rest + chunk).split(b"\n\n")
             for event in events:
                 if event.startswith(b"id: "):
-                    yield Entry.model_validate_json(event.partition(b"\ndata: ")[2])
+                    yield Entry.received(event.partition(b"\ndata: ")[2])
                 elif event.startswith(b"event: dropped"):
                     note(DROPPED)
     raise RunError("the coordinator has stopped")

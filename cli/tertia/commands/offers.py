@@ -18,8 +18,13 @@ from tertia_shared.errors import InputError
 from tertia_shared.market.functions import DEFAULT_POINTS
 from tertia_shared.market.offers import Offer, OfferQuery, PriceStep
 from tertia_shared.market.reserve_bids import NAME, Parties, Version, write_bids
+from tertia_shared.schema import FormatVersion
 
 _TIME = "Like 2021-03-02T07:00+01:00."
+
+
+class PartiesFile(Parties):
+    version: FormatVersion = 1
 
 
 def offers(
@@ -58,12 +63,12 @@ def offers(
         raise InputError("--direct and --parties are for bids: add --bids FILE")
     if bids:
         _check_target(bids)
-    ids = documents.load(Parties, parties) if parties else Parties()
+    ids = documents.load(PartiesFile, parties) if parties else Parties()
     query = _query(start=start, end=end, points=points, bids=bool(bids), direct=direct, min_bid_mw=min_bid_mw)
     with terminal.progress() as show, _coordinator(pool, url, show) as coordinator:
         show("Asking the sites for their flexibility functions")
         parameters = query.model_dump(mode="json", exclude_none=True)
-        offer = Offer.model_validate_json(coordinator.get("/v1/offers", params=parameters).content)
+        offer = Offer.received(coordinator.get("/v1/offers", params=parameters).content)
     if as_json:
         terminal.print_json(offer.model_dump(mode="json"))
     else:

@@ -82,7 +82,7 @@ def play(
 
 
 def _clock(tso: httpx.Client) -> PoolStatus:
-    return PoolStatus.model_validate_json(tso.get("/v1/clock").content)
+    return PoolStatus.received(tso.get("/v1/clock").content)
 
 
 def _seconds_until(request: Request, tso: httpx.Client) -> float:
@@ -109,7 +109,7 @@ def _result_of(request: Request, order: bytes | None, tso: httpx.Client) -> Resu
     content: dict[str, Any] = {"content": order} if order else {"json": body}
     while (response := tso.post("/v1/requests", params={"wait": True}, **content)).status_code == 202:
         body["id"] = response.json()["id"]
-    return Result.model_validate_json(response.content)
+    return Result.received(response.content)
 
 
 def _line(result: Result) -> str:

@@ -10,9 +10,11 @@ from tertia.microgrid.setup import Setup
 from tertia_agent.microgrid.peer import Report
 from tertia_lab.central import CentralSolution
 from tertia_lab.microgrid.problem import Standing
-from tertia_shared.schema import Schema
+from tertia_shared.schema import FormatVersion, Schema
 
 Method: TypeAlias = Literal["peer", "pricing", "central"]
+
+ROUNDS_CHART = "rounds.png"
 
 
 class Peers(Schema):
@@ -30,7 +32,7 @@ class Peers(Schema):
 
 
 class MicrogridResult(Schema):
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     method: Method
     units: int
     scenarios: int

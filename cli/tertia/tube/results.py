@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 from tertia_lab.tube.simulation import Rates
 from tertia_lab.tube.validation import Violations
-from tertia_shared.schema import Schema
+from tertia_shared.schema import FormatVersion, Schema
 
 Method: TypeAlias = Literal["distributed", "central"]
 
@@ -50,7 +50,7 @@ class SitePolicy(Schema):
 
 
 class TubeResult(Schema):
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     method: Method
     sites: int
     epsilon: float

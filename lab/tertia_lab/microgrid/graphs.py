@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from tertia_shared import documents
 from tertia_shared.errors import InputError
 from tertia_shared.hints import did_you_mean
-from tertia_shared.schema import Name, Schema
+from tertia_shared.schema import FormatVersion, Name, Schema
 
 Graph: TypeAlias = dict[str, list[str]]
 """Each unit's neighbours. Every edge is listed at both ends."""
@@ -21,7 +21,7 @@ _NAMED = 5
 
 
 class GraphFile(Schema):
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     neighbours: dict[Name, list[Name]]
     """It is enough to list an edge at one end."""
 

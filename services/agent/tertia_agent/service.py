@@ -106,7 +106,7 @@ class Agent:
         is_there = await self.keeper.plan_ahead(order.until)
         await self._say_hello()
         if not (is_there or self.keeper.prepared):
-            await self._send(messages.Stalled(until=order.until))
+            await self._send(messages.Stalled())
 
     async def _fall_back(self) -> None:
         if await self.keeper.fall_back():
@@ -233,6 +233,7 @@ class Agent:
     async def _say_hello(self) -> None:
         site, state = self.keeper.site, self.keeper.state
         hello = messages.Hello(
+            protocol=messages.PROTOCOL,
             revision=state.revision,
             prepared=self.keeper.prepared,
             zone=site.zone,

@@ -4,7 +4,7 @@ import datetime as dt
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -21,7 +21,7 @@ from tertia_agent.reserves import Reserves, reserve_faults
 from tertia_shared.arrays import Floats
 from tertia_shared.errors import InputError
 from tertia_shared.grid import MAX_SLOTS, TimeGrid
-from tertia_shared.schema import LocalTime, Name, Schema, Time
+from tertia_shared.schema import FormatVersion, LocalTime, Name, Schema, Time, Zone
 from tertia_shared.series import SeriesFile, find_zone
 
 MAX_DEVICES = 200
@@ -43,10 +43,10 @@ class Planning(Schema):
 class Site(Connection):
     """One prosumer behind one meter."""
 
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     """The version of this file format."""
     id: Name
-    zone: Name | None = None
+    zone: Zone | None = None
     """The part of the grid that the site is in, for requests that concern only one."""
     disclose_costs: bool = True
     """False declines to give flexibility functions, whose points disclose costs."""

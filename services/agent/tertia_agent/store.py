@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
+from typing import Literal, TypeVar
 
 from pydantic import Field, ValidationError
 
@@ -11,6 +12,10 @@ from tertia_shared.database import Database, Layout
 from tertia_shared.errors import InputError
 from tertia_shared.schema import Schema
 from tertia_shared.subjects import file_name
+
+Row = TypeVar("Row", bound=Schema)
+Table = Literal["state", "policy"]
+"""Those that hold one document."""
 
 LAYOUT = Layout(
     "agent",
@@ -93,23 +98,31 @@ class Store:
         return written.step == stored.step and state.origin <= written.start < stored.end
 
     def save(self, state: State) -> None:
-        with Database(self.path, LAYOUT, brief=True) as database, database.transaction() as sql:
-            sql.execute("REPLACE INTO state VALUES (1, ?)", [state.model_dump_json()])
+        write_row(self.path, "state", state)
 
 
 def store_path(state_dir: Path, site_id: str) -> Path:
     return state_dir / "agents" / file_name(site_id) / "plan.sqlite"
 
 
-def _read(path: Path) -> State | None:
+def write_row(path: Path, table: Table, row: Schema) -> None:
+    with Database(path, LAYOUT, brief=True) as database, database.transaction() as sql:
+        sql.execute(f"REPLACE INTO {table} VALUES (1, ?)", [row.model_dump_json()])
+
+
+def read_row(path: Path, table: Table, model: type[Row], complaint: str) -> Row | None:
     if not path.exists():
         return None
     with Database(path, LAYOUT, brief=True) as database:
-        rows = database.query("SELECT json FROM state")
+        rows = database.query(f"SELECT json FROM {table}")
     try:
-        return State.model_validate_json(rows[0][0]) if rows else None
+        return model.model_validate_json(rows[0][0]) if rows else None
     except ValidationError:
-        raise InputError(f"{path}: the stored plan is damaged") from None
+        raise InputError(f"{path}: {complaint}") from None
+
+
+def _read(path: Path) -> State | None:
+    return read_row(path, "state", State, "the stored plan is damaged")
 
 
 def stored_state(state_dir: Path, site_id: str) -> State | None:

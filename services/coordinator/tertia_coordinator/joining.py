@@ -7,7 +7,7 @@ import numpy as np
 from tertia_coordinator.ledger import Ledger
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.grid import MAX_SLOTS, TimeGrid
-from tertia_shared.messages import Hello
+from tertia_shared.messages import PROTOCOL, Hello
 
 KEPT_PAST = timedelta(hours=24)
 FURTHEST_PLAN = timedelta(days=4)
@@ -16,6 +16,8 @@ FURTHEST_PLAN = timedelta(days=4)
 
 def objection(ledger: Ledger, hello: Hello, settings: CoordinatorSettings, is_idle: bool) -> str | None:
     """Why the agent cannot join. A pool whose agents are all lost gives way to any grid."""
+    if hello.protocol > PROTOCOL:
+        return f"it speaks protocol {hello.protocol}, and the coordinator {PROTOCOL}; upgrade the coordinator"
     if not len(hello.baseline_kw) == len(hello.plan_kw) == hello.grid.slots:
         return "its baseline or plan does not have one value per slot"
     if np.abs([hello.baseline_kw, hello.plan_kw]).max() > settings.max_site_kw:

@@ -14,11 +14,12 @@ from nats.js.errors import BucketNotFoundError, KeyNotFoundError
 from nats.js.kv import KeyValue
 
 from tertia_coordinator.store import Store
+from tertia_shared import documents
 from tertia_shared.bus import Bus
 from tertia_shared.dial import stop_if_cancelled
 from tertia_shared.durable import replicated
 from tertia_shared.errors import InputError
-from tertia_shared.schema import Schema
+from tertia_shared.schema import FormatVersion, Schema
 
 log = logging.getLogger(__name__)
 
@@ -33,13 +34,21 @@ class NotLeaderError(InputError):
     """Another coordinator leads this pool."""
 
 
-class _Claim(Schema):
-    version: int = 1
+class Claim(Schema):
+    version: FormatVersion = 1
     store: str
     epoch: int
     negotiation: int
     """How far the store had got, which exposes an old copy of it."""
     resigned: bool = False
+
+
+def read_claim(data: bytes) -> Claim:
+    source = f"the claim in the broker's bucket {BUCKET}"
+    try:
+        return documents.validate(Claim, documents.parse_json(data.decode(errors="replace"), source), source)
+    except InputError as error:
+        raise NotLeaderError(str(error)) from None
 
 
 def lock_folder(state_dir: Path) -> sqlite3.Connection:
@@ -68,7 +77,7 @@ class Leadership:
         """Start a new epoch. A pool passes to another store only if its coordinator resigned, or by force."""
         store = self._store
 
-        def check(found: _Claim | None) -> None:
+        def check(found: Claim | None) -> None:
             foreign = found and (found.store != store.identity or found.negotiation > store.negotiation)
             if found and foreign and not (found.resigned or take_over):
                 raise NotLeaderError(
@@ -90,11 +99,11 @@ class Leadership:
             async with asyncio.timeout(_CALL_SECONDS if self._bus.is_connected else 0):
                 await self._swap(self._require_ours, resigned=True)
 
-    def _require_ours(self, found: _Claim | None) -> None:
+    def _require_ours(self, found: Claim | None) -> None:
         if found and found.epoch > self._store.epoch:
             raise NotLeaderError("another coordinator has taken over the pool, so this one stops")
 
-    async def _swap(self, check: Callable[[_Claim | None], None], resigned: bool = False) -> None:
+    async def _swap(self, check: Callable[[Claim | None], None], resigned: bool = False) -> None:
         store = self._store
         async with self._turn:
             while True:
@@ -103,9 +112,9 @@ class Leadership:
                     found, revision = None, 0
                     with suppress(KeyNotFoundError):
                         entry = await bucket.get(_KEY)
-                        found, revision = _Claim.model_validate_json(entry.value or b""), entry.revision or 0
+                        found, revision = read_claim(entry.value or b""), entry.revision or 0
                     check(found)
-                    ours = _Claim(
+                    ours = Claim(
                         store=store.identity,
                         epoch=store.epoch,
                         negotiation=store.negotiation,

@@ -92,9 +92,9 @@ class Coordinator:
     async def _take_request(self, message: Message) -> None:
         try:
             request = Request.model_validate_json(message.data)
-        except ValueError:
+        except ValueError as error:
             self.counters.bad_messages += 1
-            log.error("a malformed request on %s is dropped", message.subject)
+            log.error("dropped a request that cannot be read: %s", error)
             return
         if request.id is None:  # From its content, so that a second delivery has the same id.
             request = request.model_copy(update={"id": sha256(message.data).hexdigest()[:12]})
@@ -129,7 +129,7 @@ class Coordinator:
 
     def _hear_clock(self, message: Message) -> None:
         try:
-            now = messages.Clock.model_validate_json(message.data).now
+            now = messages.Clock.received(message.data).now
         except ValueError:
             self.counters.bad_messages += 1
             return

@@ -4,7 +4,6 @@ import random
 from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal
 
 from pydantic import Field
 
@@ -12,7 +11,7 @@ from tertia_shared import documents
 from tertia_shared.activation import Request
 from tertia_shared.errors import InputError
 from tertia_shared.messages import PoolStatus
-from tertia_shared.schema import Schema
+from tertia_shared.schema import FormatVersion, Schema
 
 KW_PER_AGENT = 10.0
 """The default for the largest random request. The example pools can mostly deliver this."""
@@ -21,7 +20,7 @@ PRICES_EUR_PER_MWH = (20, 120)
 
 
 class Script(Schema):
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     requests: list[Request] = Field(min_length=1)
 
 

@@ -156,7 +156,7 @@ class Simulator:
 
     async def _on_result(self, message: Message) -> None:
         try:
-            result = Result.model_validate_json(message.data)
+            result = Result.received(message.data)
         except ValueError as error:
             log.error("dropped a result that cannot be read: %s", error)
             return
@@ -168,7 +168,7 @@ class Simulator:
                 settled.set()
 
     def _on_status(self, message: Message) -> None:
-        self.clock.follow(PoolStatus.model_validate_json(message.data))
+        self.clock.follow(PoolStatus.received(message.data))
 
     async def _repeat_clock(self) -> None:
         while True:

@@ -43,6 +43,11 @@ class Record:
     result: Result | None
 
 
+def _content(posted: Request) -> str:
+    """Without defaults, so that a repeat is still found after a release has added a field."""
+    return posted.model_dump_json(exclude_defaults=True)
+
+
 class Store:
     def __init__(self, path: Path) -> None:
         self._database = Database(path, LAYOUT)
@@ -54,7 +59,7 @@ class Store:
         with self._database.transaction() as sql:
             sql.execute(
                 "INSERT INTO requests (id, posted, outgoing) VALUES (?, ?, ?)",
-                (outgoing.id, posted.model_dump_json(), outgoing.model_dump_json()),
+                (outgoing.id, _content(posted), outgoing.model_dump_json()),
             )
         record = self._first("WHERE id = ?", outgoing.id)
         assert record
@@ -64,7 +69,7 @@ class Store:
         return self._first("WHERE id = ?", request_id)
 
     def last_posted_as(self, posted: Request) -> Record | None:
-        return self._first("WHERE posted = ? ORDER BY number DESC", posted.model_dump_json())
+        return self._first("WHERE posted = ? ORDER BY number DESC", _content(posted))
 
     def next_pending(self, after: int) -> Record | None:
         return self._first("WHERE status = 'pending' AND number > ? ORDER BY number", after)

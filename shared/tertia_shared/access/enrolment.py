@@ -80,7 +80,7 @@ async def enrol(endpoint: Endpoint, token: str, agent_id: str, key: Key) -> str:
     answers: asyncio.Queue[Decision] = asyncio.Queue()
 
     async def receive(message: Msg) -> None:
-        decision = Decision.model_validate_json(key.unseal(message.data))
+        decision = Decision.received(key.unseal(message.data))
         if decision.id == agent_id:
             answers.put_nowait(decision)
 

@@ -37,7 +37,7 @@ def inbox(role: Role) -> str:
 def pool_member(agent_id: str) -> Permissions:
     return Permissions(
         publish=(subjects.from_agent(agent_id),),
-        subscribe=(subjects.to_agent(agent_id), subjects.to_pool(), subjects.CLOCK),
+        subscribe=(subjects.to_agent(agent_id), subjects.to_pool()),
     )
 
 
@@ -63,7 +63,6 @@ SERVICES = {
     Role.TSO: Permissions(
         publish=(
             subjects.from_tso(),
-            subjects.CLOCK,
             "$JS.API.STREAM.INFO.*",
             "$JS.API.CONSUMER.INFO.*.*",
             f"$JS.API.CONSUMER.MSG.NEXT.{subjects.RESULT_STREAM}.*",
@@ -71,7 +70,7 @@ SERVICES = {
             f"$JS.ACK.{subjects.RESULT_STREAM}.>",
             f"$JS.ACK.*.*.{subjects.RESULT_STREAM}.>",
         ),
-        subscribe=(subjects.to_tso(), subjects.CLOCK, f"{inbox(Role.TSO)}.>"),
+        subscribe=(subjects.to_tso(), f"{inbox(Role.TSO)}.>"),
     ),
     Role.OBSERVER: Permissions(subscribe=(subjects.EVERYTHING,)),
 }

@@ -1,7 +1,6 @@
 """A whole broker on this machine: nats-server with permissions on, and the registrar beside it."""
 
 import fcntl
-import json
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from tertia_shared import documents
 from tertia_shared.access.permissions import Policy, pool_member
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.registrar import Registrar
@@ -16,6 +16,7 @@ from tertia_shared.broker.server import Server, required_config
 from tertia_shared.dial import Endpoint
 from tertia_shared.errors import InputError
 from tertia_shared.loopback import LOOPBACK, local_url
+from tertia_shared.schema import FormatVersion, Schema
 from tertia_shared.settings import Settings
 from tertia_shared.subjects import Role
 
@@ -29,6 +30,13 @@ class Certificate:
 
     chain_file: Path
     key_file: Path
+
+
+class _EndpointFile(Schema):
+    version: FormatVersion = 1
+    urls: tuple[str, ...]
+    ca_file: Path | None
+    pinned: bool
 
 
 def server_config(authority: Authority, store: str) -> dict[str, Any]:
@@ -49,18 +57,17 @@ def sole_use(state_dir: Path) -> Iterator[int]:
 
 def remember_endpoint(state_dir: Path, endpoint: Endpoint) -> None:
     """Leave word for `tertia agents` of where the broker with this state is."""
-    ca_file = str(endpoint.ca_file.absolute()) if endpoint.ca_file else None
-    document = {"version": 1, "urls": endpoint.urls, "ca_file": ca_file, "pinned": endpoint.pinned}
-    (state_dir / _ENDPOINT_FILE).write_text(json.dumps(document))
+    ca_file = endpoint.ca_file.absolute() if endpoint.ca_file else None
+    document = _EndpointFile(urls=endpoint.urls, ca_file=ca_file, pinned=endpoint.pinned)
+    (state_dir / _ENDPOINT_FILE).write_text(document.model_dump_json(), encoding="utf-8")
 
 
 def last_endpoint(state_dir: Path) -> Endpoint | None:
-    try:
-        document = json.loads((state_dir / _ENDPOINT_FILE).read_bytes())
-        ca_file = Path(document["ca_file"]) if document["ca_file"] else None
-        return Endpoint(tuple(document["urls"]), ca_file, document["pinned"])
-    except (OSError, ValueError, KeyError):
+    """None if no broker has run with this state. Raises `InputError` for a damaged or newer file."""
+    if not (path := state_dir / _ENDPOINT_FILE).exists():
         return None
+    document = documents.load(_EndpointFile, path)
+    return Endpoint(document.urls, document.ca_file, document.pinned)
 
 
 class Broker:

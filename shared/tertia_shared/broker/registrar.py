@@ -78,7 +78,7 @@ async def serve(folder: Path, endpoint: Endpoint, policy: Policy, on_ready: Call
 
     def receive(message: Message) -> None:
         try:
-            application = Application.model_validate_json(message.data)
+            application = Application.received(message.data)
             sealer(application.public_key)
             waiting.put_nowait(application)
         except (ValueError, asyncio.QueueFull) as error:

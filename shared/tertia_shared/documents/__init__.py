@@ -36,6 +36,8 @@ def load(model: type[Model], path: Path) -> Model:
 def read(path: Path) -> Any:
     """A file's plain data. One that is not named as JSON or YAML, such as a pipe, is told by its start."""
     text = decode(read_bytes(path, MAX_BYTES), str(path))
+    if text.lstrip().startswith("```"):
+        raise InputError(f"{path}: begins with a Markdown code fence; delete the lines with ```")
     suffix = path.suffix.lower()
     if suffix == ".json" or (suffix not in SUFFIXES and text.lstrip().startswith(("{", "["))):
         return parse_json(text, str(path))

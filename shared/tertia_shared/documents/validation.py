@@ -78,6 +78,8 @@ def validate(model: type[Model], data: Any, source: str, context: Mapping[str, A
 
 def _problems(model: type[BaseModel], data: Any, error: ValidationError) -> list[Problem]:
     placed = [(_place(details, data), details) for details in error.errors()[:EXAMINED_ERRORS]]
+    # The other fields of another version would only mislead.
+    placed = [(place, details) for place, details in placed if _is_version(details)] or placed
     causes: dict[Place, str] = {}
     meant: set[Place] = set()
     for place, details in placed:
@@ -90,6 +92,10 @@ def _problems(model: type[BaseModel], data: Any, error: ValidationError) -> list
         else:
             causes.setdefault(place, _cause(details))
     return [Problem(_spell(place, data), cause) for place, cause in causes.items() if place not in meant]
+
+
+def _is_version(details: ErrorDetails) -> bool:
+    return details["loc"] == ("version",) and details["type"] == "value_error"
 
 
 def _place(details: ErrorDetails, data: Any) -> Place:

@@ -2,14 +2,14 @@
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from tertia_agent.devices.battery import FULLEST_READING
 from tertia_agent.limits import Amount
-from tertia_agent.store import LAYOUT
+from tertia_agent.store import LAYOUT, read_row, write_row
 from tertia_agent.tube.model import Model
 from tertia_agent.tube.plant import Plant
 from tertia_agent.tube.storage import Storage
@@ -17,7 +17,7 @@ from tertia_shared.arrays import Floats
 from tertia_shared.database import Database
 from tertia_shared.errors import InputError
 from tertia_shared.grid import MAX_SLOTS
-from tertia_shared.schema import Schema, Time
+from tertia_shared.schema import FormatVersion, Schema, Time
 
 LIKELY_OVER_PEAK = 3.0
 
@@ -25,7 +25,7 @@ LIKELY_OVER_PEAK = 3.0
 class Policy(Schema):
     """charging(k) = gains[0] · mean(k) + Σ gains[s] · (production(k − s) − mean(k − s))"""
 
-    version: Literal[1] = 1
+    version: FormatVersion = 1
     battery: str | None
     """The device's name. Null at a site that has none."""
     slot_minutes: int
@@ -74,19 +74,11 @@ class BatterySetpoint(Schema):
 
 
 def store_policy(store: Path, policy: Policy) -> None:
-    with Database(store, LAYOUT, brief=True) as database, database.transaction() as sql:
-        sql.execute("REPLACE INTO policy VALUES (1, ?)", [policy.model_dump_json()])
+    write_row(store, "policy", policy)
 
 
 def stored_policy(store: Path) -> Policy | None:
-    if not store.exists():
-        return None
-    with Database(store, LAYOUT, brief=True) as database:
-        rows = database.query("SELECT json FROM policy")
-    try:
-        return Policy.model_validate_json(rows[0][0]) if rows else None
-    except ValidationError:
-        raise InputError(f"{store}: the stored policy is damaged or newer; run `tertia tube` again") from None
+    return read_row(store, "policy", Policy, "the stored policy is damaged or newer; run `tertia tube` again")
 
 
 def next_setpoint(store: Path, policy: Policy, readings: SolarReadings) -> BatterySetpoint:

@@ -7,7 +7,7 @@ from fastapi import Query, Response
 from tertia_coordinator.service import Coordinator
 from tertia_coordinator.views import Activation, AgentState, AgentView, PoolView, Progress
 from tertia_shared.activation import Result
-from tertia_shared.schema import Schema
+from tertia_shared.schema import Schema, Zone
 from tertia_shared.web.app import Api
 from tertia_shared.web.ids import PathId
 from tertia_shared.web.problems import ProblemError, documented
@@ -45,7 +45,7 @@ def add_routes(app: Api, coordinator: Coordinator) -> None:
 
     @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined, or none there."}))
     async def get_pool(
-        zone: Annotated[str | None, Query(max_length=80, description="Only the sites in this zone.")] = None,
+        zone: Annotated[Zone | None, Query(description="Only the sites in this zone.")] = None,
     ) -> PoolView:
         """The pool's baseline and current plan."""
         if zone is not None and all(agent.zone != zone for agent in coordinator.agents()):

@@ -16,6 +16,7 @@ from pydantic_core import from_json, to_json
 from tertia_coordinator.log.entries import address, entry, line, matching
 from tertia_coordinator.log.memory import MessageLog, Raw
 from tertia_shared.errors import InputError
+from tertia_shared.schema import not_newer
 
 logger = logging.getLogger(__name__)
 
@@ -101,6 +102,7 @@ def read_file(path: Path) -> Iterator[Raw]:
         for number, text in enumerate(file, start=1):
             try:
                 fields = json.loads(text)
+                _check_version(fields, f"{path}: line {number}")
                 time = datetime.fromisoformat(fields["time"]).timestamp()
                 raw = number, time, str(fields["subject"]), to_json(fields["payload"])
             except (ValueError, KeyError, TypeError, RecursionError):
@@ -111,6 +113,14 @@ def read_file(path: Path) -> Iterator[Raw]:
                 continue
             read += 1
             yield raw
+
+
+def _check_version(fields: object, source: str) -> None:
+    """Each line has its own, since a later release may append to the file. Version 1 is left unsaid."""
+    try:
+        not_newer(fields.get("version") if isinstance(fields, dict) else None)
+    except ValueError as error:
+        raise InputError(f"{source}: version: {error}") from None
 
 
 async def print_lines(log: MessageLog) -> None:

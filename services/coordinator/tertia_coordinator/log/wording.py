@@ -9,7 +9,7 @@ Fields: TypeAlias = dict[str, Any]
 
 LISTED_VALUES = 4
 _BOOKKEEPING = ("request", "negotiation", "epoch")
-_PLAIN_TERMS = ("id", "issued_at", "start", "end", "power_kw", "tolerance", "price_eur_per_mwh")
+_PLAIN_TERMS = ("version", "id", "issued_at", "start", "end", "power_kw", "tolerance", "price_eur_per_mwh")
 _UNITS = {"_eur_per_mwh": "EUR/MWh", "_kwh": "kWh", "_kw": "kW", "_eur": "EUR", "_seconds": "s"}
 
 
@@ -110,6 +110,7 @@ _WORDING: dict[str, Callable[[Fields], str]] = {
     "flexibility": _flexibility,
     "survey": lambda said: "how far can you go" + (", at what cost?" if said["question"]["points"] else "?"),
     "plan_ahead": lambda said: f"plan until {said['until']}",
+    "stalled": lambda _: "cannot plan that far",
     "answer": lambda said: f"round {said['round']}: {_series(said['proposal']['power_kw'], 'kW')}",
     "prepare": lambda said: f"prepare to deliver {_series(said['power_kw'], 'kW')}",
     "prepared": lambda said: f"ready to deliver {_series(said['power_kw'], 'kW')}",
