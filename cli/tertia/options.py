@@ -1,7 +1,10 @@
 """Arguments and options that several commands take."""
 
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import typer
 
@@ -31,8 +34,31 @@ DeadlineOption: TypeAlias = Annotated[
 MonthsOption: TypeAlias = Annotated[
     str | None, typer.Option(metavar="LIST", help="Use only these months of the history, like `5,6,7`.")
 ]
+Command: TypeAlias = Callable[..., None]
 
 _MONTHS = {form: month for month in range(1, 13) for form in (f"{month}", f"{month:02}")}
+
+
+def option_group(name: str, group: type) -> Callable[[Command], Command]:
+    """Make an option of each field of a dataclass, which the command gets as its parameter `name`."""
+    fields = signature(group).parameters
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**given: Any) -> None:
+            grouped = group(**{field: given.pop(field) for field in fields})
+            command(**given, **{name: grouped})
+
+        parameters = [
+            each.replace(kind=Parameter.KEYWORD_ONLY)
+            for own in signature(command).parameters.values()
+            for each in (fields.values() if own.name == name else [own])
+        ]
+        vars(run)["__signature__"] = Signature(parameters)
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate
 
 
 def read_months(text: str | None) -> frozenset[int]:

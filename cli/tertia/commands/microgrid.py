@@ -10,32 +10,26 @@ from tertia import terminal
 from tertia.launcher.system import deadline_variables
 from tertia.microgrid import options
 from tertia.microgrid.network import Network
-from tertia.microgrid.results import Method, MicrogridResult, summarise
-from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, Setup, check_out, write_example
-from tertia.options import OutOption
+from tertia.microgrid.results import ROUNDS_CHART, Method, MicrogridResult, summarise
+from tertia.microgrid.setup import CENTRAL_SECONDS, Choices, Setup, check_out, write_example
+from tertia.options import OutOption, option_group
 from tertia.results import CHART, MESSAGES, RESULT, SCHEDULES, ResultFolder, write_json, write_schedules
 from tertia_agent.microgrid.peer import Report, Snapshot
 from tertia_lab.microgrid.graphs import GraphFile
 
-UNITS, GRAPH, ROUNDS_CHART = "units", "graph.json", "rounds.png"
+UNITS, GRAPH = "units", "graph.json"
 
 
+@option_group("choices", Choices)
 def microgrid(
     out: OutOption,
     folder: options.Folder = None,
     method: Annotated[
         Method, typer.Option(help="`peer` has no coordinator, `pricing` has one, and `central` is one MILP.")
     ] = "peer",
-    scenarios: options.Scenarios = None,
     seed: options.Seed = 0,
-    solar_gan: options.Gan = None,
-    wind_gan: options.Gan = None,
-    shortage_cost: options.Shortage = RECOURSE.shortage_eur_per_kwh,
-    surplus_cost: options.Surplus = RECOURSE.surplus_eur_per_kwh,
-    graph: options.GraphChoice = "mesh",
-    rounds: options.Rounds = ROUNDS,
-    step: options.Step = None,
-    halve_every: options.HalveEvery = None,
+    *,
+    choices: Choices,
     deadline: Annotated[
         float, typer.Option(metavar="SECONDS", help="How long `pricing` may take, and `central`.")
     ] = CENTRAL_SECONDS,
@@ -51,9 +45,6 @@ def microgrid(
     `DIR/units`, where they can be edited and run again.
     """
     deadline_variables(deadline)
-    choices = Choices(
-        scenarios, solar_gan, wind_gan, shortage_cost, surplus_cost, graph, rounds, step, halve_every
-    )
     results = ResultFolder(out, [])
     check_out(folder, out)
     with terminal.progress() as show:

@@ -16,29 +16,21 @@ import typer
 from tertia import terminal
 from tertia.launcher.machine import cores
 from tertia.microgrid import options
-from tertia.microgrid.results import MicrogridResult, summarise
-from tertia.microgrid.setup import CENTRAL_SECONDS, RECOURSE, ROUNDS, Choices, check_out, write_example
-from tertia.options import OutOption
+from tertia.microgrid.results import ROUNDS_CHART, MicrogridResult, summarise
+from tertia.microgrid.setup import CENTRAL_SECONDS, Choices, check_out, write_example
+from tertia.options import OutOption, option_group
 from tertia.results import RESULT, ResultFolder, write_json
 from tertia_lab.microgrid.simulation import simulate
 
-ROUNDS_CHART = "rounds.png"
 
-
+@option_group("choices", Choices)
 def monte_carlo(
     out: OutOption,
     folder: options.Folder = None,
     trials: Annotated[int, typer.Option(min=1, max=10_000, help="The paper has 100.")] = 10,
-    scenarios: options.Scenarios = None,
     seed: options.Seed = 0,
-    solar_gan: options.Gan = None,
-    wind_gan: options.Gan = None,
-    shortage_cost: options.Shortage = RECOURSE.shortage_eur_per_kwh,
-    surplus_cost: options.Surplus = RECOURSE.surplus_eur_per_kwh,
-    graph: options.GraphChoice = "mesh",
-    rounds: options.Rounds = ROUNDS,
-    step: options.Step = None,
-    halve_every: options.HalveEvery = None,
+    *,
+    choices: Choices,
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Run the peers of `tertia microgrid` on many draws of the scenarios, and chart them by round.
@@ -47,9 +39,6 @@ def monte_carlo(
     """
     from tertia_lab.microgrid import figures
 
-    choices = Choices(
-        scenarios, solar_gan, wind_gan, shortage_cost, surplus_cost, graph, rounds, step, halve_every
-    )
     results, done = ResultFolder(out, []), []
     check_out(folder, out)
     with terminal.progress() as show, TemporaryDirectory(prefix="tertia-") as scratch:

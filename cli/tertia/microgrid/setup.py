@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from tertia.microgrid import options
 from tertia.microgrid.options import MAX_SCENARIOS
 from tertia.pool import SiteEntry, check_sites, site_files
 from tertia.results import SCHEDULES
@@ -44,17 +45,17 @@ class Setup:
 
 @dataclass(frozen=True)
 class Choices:
-    """The options as they were given."""
+    """The options that `tertia microgrid` and `tertia monte-carlo` share, as they were given."""
 
-    scenarios: int | None
-    solar_gan: Path | None
-    wind_gan: Path | None
-    shortage_cost: float
-    surplus_cost: float
-    graph: str
-    rounds: int
-    step: float | None
-    halve_every: int | None
+    scenarios: options.Scenarios = None
+    solar_gan: options.Gan = None
+    wind_gan: options.Gan = None
+    shortage_cost: options.Shortage = RECOURSE.shortage_eur_per_kwh
+    surplus_cost: options.Surplus = RECOURSE.surplus_eur_per_kwh
+    graph: options.GraphChoice = "mesh"
+    rounds: options.Rounds = ROUNDS
+    step: options.Step = None
+    halve_every: options.HalveEvery = None
 
     def __post_init__(self) -> None:
         for option, eur in (("--shortage-cost", self.shortage_cost), ("--surplus-cost", self.surplus_cost)):
