@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from datetime import datetime, timedelta
+from itertools import count
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
@@ -142,12 +143,16 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
     agents = [{"id": name, "state": "lost" if name == "site-777" else "present"} for name in ids]
     running = {"id": "first", "state": "negotiating", "seconds": 1, "history": []}
     running |= {name: real[name] for name in ("request", "requested_kw")}
-    shown = {"rounds": 2, "done": False}
+    shown = {"rounds": 2, "seconds": 0, "done": False}
 
     def activation(route):
         after = int(route.request.url.rpartition("=")[2])
         shares = {"shares_kw": {name: [number / 1000] * 4 for number, name in enumerate(ids)}}
-        progress = running | {"history": real["history"][after : shown["rounds"]]}
+        shown["seconds"] += 1
+        progress = running | {
+            "history": real["history"][after : shown["rounds"]],
+            "seconds": shown["seconds"],
+        }
         route.fulfill(json=real | shares if shown["done"] else progress)
 
     def activations(route):
@@ -167,6 +172,19 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
     expect(page.locator("#round-note")).to_contain_text("Round 2")
     shown["rounds"] = 3
     expect(page.locator("#price-chart")).to_have_attribute("aria-label", re.compile("over 3 rounds"))
+
+    # Time passes with no new round, and the charts stay as they are.
+    page.wait_for_function("() => document.getElementById('price-chart').data?.[1].x.length === 3")
+    drawn = page.evaluate_handle("document.getElementById('price-chart').data")
+    seconds = shown["seconds"]
+    page.wait_for_function(
+        "later => parseFloat(document.getElementById('negotiation-status').textContent) >= later",
+        arg=seconds + 2,
+    )
+    assert page.evaluate("drawn => drawn === document.getElementById('price-chart').data", drawn)
+
+    shown.update(rounds=1, seconds=0)  # The coordinator has started again.
+    expect(page.locator("#round-note")).to_contain_text("Round 1")
     shown["done"] = True
     expect(page.locator("#share-list li").first).to_have_text("site-999+1 kW")
     expect(page.locator("#present-note")).to_have_text("1 lost")
@@ -211,6 +229,95 @@ def test_rounds_under_rebound_are_cut_to_the_window(system, page):
     page.locator("#round").press("Home")
     page.wait_for_function("() => document.getElementById('profile-chart').data?.length === 2")
     assert plotted(page, "profile-chart")[-1]["y"][:-1] == first_round["power_kw"][slot : slot + 2]
+
+
+def test_sending_the_same_form_twice_makes_one_request(system, page):
+    page.route("**/dashboard/requests?", lambda route: route.fulfill(json={"id": "x", "status": "pending"}))
+    page.goto(system.coordinator_url)
+    expect(page.locator("#connection")).to_have_text("Live")
+
+    def sent_id():
+        with page.expect_request("**/dashboard/requests?") as call:
+            page.locator("#power_kw").press("Enter")
+        expect(page.locator("#request-note")).to_contain_text("Accepted")
+        return call.value.post_data_json["id"]
+
+    page.locator("#power_kw").fill("5")
+    first = sent_id()
+    assert sent_id() == first
+    page.locator("#power_kw").fill("6")
+    assert sent_id() != first
+
+
+def test_the_window_stays_as_chosen_while_the_clock_runs_and_goes_back(system, page):
+    start = datetime.fromisoformat("2021-10-30T22:00:00+00:00")
+    pool = {
+        "grid": {"start": start.isoformat(), "slot_minutes": 30, "whole_slots": 12, "splits": []},
+        "now": start.isoformat(),
+        "slot_starts": [(start + timedelta(minutes=30 * slot)).isoformat() for slot in range(12)],
+        "baseline_kw": [0] * 12,
+        "plan_kw": [0] * 12,
+    }
+    side = {"power_kw": 0, "curve": []}
+    offer = dict.fromkeys(("start", "end", "now"), pool["now"]) | {
+        "up": side,
+        "down": side,
+        "agents": 3,
+        "notes": [],
+    }
+    page.route("**/v1/pool?", lambda route: route.fulfill(json=pool))
+    page.route("**/v1/offers?*", lambda route: route.fulfill(json=offer))
+    page.goto(system.coordinator_url)
+    window = page.locator("#start :checked, #end :checked")
+    expect(window).to_have_text(["00:30", "01:30"])
+
+    def move_clock(minutes, reading):
+        pool["now"] = (start + timedelta(minutes=minutes)).isoformat()
+        expect(page.locator("#clock")).to_have_text(reading)
+
+    page.locator("#ask-offers").click()
+    expect(page.locator("#offers")).to_be_visible()
+    move_clock(1, "00:01")
+    expect(page.locator("#offers-stale")).to_be_hidden()
+    move_clock(30, "00:30")
+    expect(window).to_have_text(["01:00", "02:00 GMT+2"])
+    page.locator("#start").select_option(label="02:00 GMT+2")
+    move_clock(125, "02:05")
+    expect(window).to_have_text(["02:00 GMT+2", "02:00 GMT+1"])
+    page.locator("#power_kw").fill("5")
+    page.keyboard.press("Enter")
+    expect(page.locator("#start")).to_have_accessible_description("Has passed; choose a later time")
+
+
+def test_a_request_far_beyond_the_pool_does_not_flatten_the_plan(system, page):
+    real = system.coordinator_api.get("/v1/activations/first").json()
+    huge = real | {"status": "partial", "requested_kw": [90_000] * 4}
+    listing = {"count": 1, "pending": [], "activations": [huge]}
+    page.route(re.compile(r"/v1/activations\?"), lambda route: route.fulfill(json=listing))
+    page.goto(system.coordinator_url)
+    expect(page.locator("#pool-note")).to_contain_text("20:00–21:00")
+    assert plotted(page, "pool-chart")[0]["y"] == []
+
+
+def test_the_log_holds_still_under_the_focus_and_shows_a_payload_as_sent(system, page):
+    line = system.coordinator_api.get("/v1/messages").json()["messages"][-1]
+    numbers = count(1)
+
+    def messages(route):
+        number = next(numbers)
+        newest = line | {"number": number, "payload": {"id": "a,", "kw": [1, 2]}}
+        route.fulfill(json={"messages": [newest], "next": number})
+
+    page.route("**/v1/messages?*", messages)
+    page.goto(system.coordinator_url)
+    page.locator("#log-list summary").focus()
+    for _ in range(2):
+        page.wait_for_event("requestfinished", lambda call: "/readyz" in call.url)
+    page.keyboard.press("Enter")
+    expect(page.locator("#log-list pre")).to_contain_text('{"id":"a,", "kw":[1, 2]}')
+    expect(page.locator("#log-note")).to_contain_text("Paused")
+    page.locator("#log-pause").uncheck()
+    expect(page.locator("#log-list pre")).to_have_count(0)
 
 
 def test_an_outage_is_shown_and_heals(system, page):

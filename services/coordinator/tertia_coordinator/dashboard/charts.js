@@ -13,7 +13,7 @@ export const colour = (name) => getComputedStyle(document.documentElement).getPr
 
 export const axis = (title, more = {}) => ({
   title: { text: title, standoff: 6, font: { size: 12 } }, gridcolor: colour("grid"), zerolinecolor: colour("line"),
-  fixedrange: true, automargin: true, ticklabelstandoff: 4, ...more,
+  fixedrange: true, automargin: true, ticklabelstandoff: 4, separatethousands: true, minexponent: 6, ...more,
 });
 
 /** Time runs evenly and only its labels are local, so a clock change neither folds nor tears a line. */

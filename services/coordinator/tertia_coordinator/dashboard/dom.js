@@ -77,6 +77,7 @@ export function searchableList({ list, search, more, pageSize, build }) {
   byId(more).addEventListener("click", () => {
     shown += 4 * pageSize;
     render();
+    if (byId(more).hidden) byId(search).focus(); // The button is gone, and the focus would go with it.
   });
   return (newItems) => {
     items = newItems;

@@ -1,17 +1,19 @@
 // The request form. The server judges the request; the form only turns what was typed into JSON.
 
 import { byId, element, setText, show } from "./dom.js";
-import { moment } from "./format.js";
+import { exactMoment } from "./format.js";
 import { Problem, call } from "./server.js";
 import { edgesOf } from "./slots.js";
 
 const FIELDS = ["power_kw", "price_eur_per_mwh", "start", "end", "tolerance", "method", "id", "submit-token"];
-const DEFAULT_WINDOW_MS = 36e5;
 const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
 
 let futureEdges = [];
 let now = 0;
-let madeUpId = null; // Kept until the request is accepted, so that sending it again cannot double it.
+let windowMs = 36e5; // The window keeps its length when its start moves.
+let pickedStart = null; // Null follows the next slot.
+let madeUpId = null; // Kept until the form is edited after an acceptance, so that sending again cannot double a request.
+let accepted = false;
 let sending = false;
 
 export const chosenWindow = () => ({ start: byId("start").value, end: byId("end").value });
@@ -23,7 +25,18 @@ export function setUpForm(onAccepted) {
     byId(field).addEventListener("input", () => setError(field, ""));
   }
   setMethods([]);
-  byId("start").addEventListener("change", fillEnds);
+  byId("start").addEventListener("change", () => {
+    pickedStart = Date.parse(byId("start").value);
+    fillWindow();
+  });
+  byId("end").addEventListener("change", () => {
+    pickedStart = Date.parse(byId("start").value);
+    windowMs = Date.parse(byId("end").value) - pickedStart;
+  });
+  byId("request-form").addEventListener("input", () => {
+    if (accepted) madeUpId = null;
+    accepted = false;
+  });
   byId("request-form").addEventListener("submit", async (event) => {
     event.preventDefault();
     if (sending) return;
@@ -39,26 +52,28 @@ export function setMethods(methods) {
 export function renderWindowChoices(pool) {
   now = pool ? Date.parse(pool.now) : 0;
   futureEdges = pool ? edgesOf(pool).filter((edge) => edge > now) : [];
-  fill("start", futureEdges.slice(0, -1), () => true, pool ? "the plan has ended" : "the next slot");
-  fillEnds();
+  fillWindow();
 }
 
-function fillEnds() {
+const startHasPassed = () => pickedStart !== null && pickedStart <= now;
+
+/** A picked start stays when it has passed: moving it would send a request for a window that nobody chose. */
+function fillWindow() {
+  const starts = [...(startHasPassed() ? [pickedStart] : []), ...futureEdges.slice(0, -1)];
+  fill("start", starts, pickedStart ?? 0, now ? "the plan has ended" : "the next slot");
   const start = Date.parse(byId("start").value);
-  fill("end", futureEdges.filter((edge) => edge > start), (edge) => edge >= start + DEFAULT_WINDOW_MS, "one slot later");
+  fill("end", futureEdges.filter((edge) => edge > start), start + windowMs, "one slot later");
 }
 
-/** Keeps the choice if it is still there, and leaves an unchanged list alone, since it may be open. */
-function fill(id, times, isDefault, fallback) {
+/** Selects the first time from `wanted` on. An unchanged list is left alone, since it may be open. */
+function fill(id, times, wanted, fallback) {
   const select = byId(id);
-  const options = times.map((time) => new Option(moment(time, now), new Date(time).toISOString()));
+  const options = times.map((time) => new Option(exactMoment(time, now), new Date(time).toISOString()));
   if (!options.length) options.push(new Option(fallback, ""));
   const spell = (list) => [...list].map((option) => option.text + option.value).join();
-  if (spell(options) === spell(select.options)) return;
-  const kept = options.findIndex((option) => option.value === select.value);
-  select.replaceChildren(...options);
-  const preferred = kept >= 0 ? kept : times.findIndex(isDefault);
-  select.selectedIndex = preferred >= 0 ? preferred : options.length - 1;
+  if (spell(options) !== spell(select.options)) select.replaceChildren(...options);
+  const { value } = options.at(times.findIndex((time) => time >= wanted)); // Or else the last.
+  if (select.value !== value) select.value = value;
 }
 
 function setError(field, message) {
@@ -85,6 +100,7 @@ function numbers(field, errors) {
 
 function readForm() {
   const errors = [];
+  if (startHasPassed()) errors.push({ field: "start", message: "has passed; choose a later time" });
   const percent = numbers("tolerance", []) ?? 5;
   if (!(percent >= 0 && percent < 100)) errors.push({ field: "tolerance", message: "should be a number from 0 to below 100" });
   madeUpId ??= `web-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
@@ -115,13 +131,14 @@ async function submit(onAccepted) {
     const receipt = await call("dashboard/requests", {
       body: request, token: byId("submit-token").value.trim(), timeoutMs: 15000,
     });
-    madeUpId = null;
-    setNote(receipt.status === "pending" ? `Accepted as ${receipt.id}.` : `${receipt.id} was served before. Nothing changed.`);
+    accepted = true;
+    const repeated = `${receipt.id} was served before, so nothing changed. To ask twice, give a new id.`;
+    setNote(receipt.status === "pending" ? `Accepted as ${receipt.id}.` : repeated);
     onAccepted(receipt.id);
   } catch (error) {
     if (!(error instanceof Problem)) return setNote("The coordinator does not answer. Sending again is safe.", true);
     if (error.status === 409 && error.errors.length && request.id === madeUpId) {
-      madeUpId = null;
+      [madeUpId, accepted] = [null, false];
       return setNote(`The earlier attempt did arrive, as ${request.id}. Submit again to add this request to it.`, true);
     }
     if (error.wantsToken) show("submit-token-field", true);

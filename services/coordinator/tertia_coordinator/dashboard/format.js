@@ -1,6 +1,6 @@
 // Numbers and times as the operator reads them. Times are milliseconds since 1970 until they are shown.
 
-let wallClock, dayName;
+let wallClock, dayName, offsetName;
 
 export function setZone(timeZone) {
   const two = "2-digit";
@@ -8,6 +8,7 @@ export function setZone(timeZone) {
     timeZone, hourCycle: "h23", year: "numeric", month: two, day: two, hour: two, minute: two, second: two,
   });
   dayName = new Intl.DateTimeFormat("en-GB", { timeZone, weekday: "short", day: "numeric", month: "short" });
+  offsetName = new Intl.DateTimeFormat("en-GB", { timeZone, timeZoneName: "shortOffset" });
 }
 
 const parts = (time) => Object.fromEntries(wallClock.formatToParts(time).map((part) => [part.type, part.value]));
@@ -23,6 +24,12 @@ export const instant = (time) => `${clock(time)}:${parts(time).second}.${String(
 
 /** The time of day, with the date if that is not the day of `today`. */
 export const moment = (time, today) => (day(time) === day(today) ? clock(time) : `${day(time)} ${clock(time)}`);
+
+/** With the offset from UTC in the two hours that read the same when the clocks go back. */
+export function exactMoment(time, today) {
+  if (![time - 36e5, time + 36e5].map(clock).includes(clock(time))) return moment(time, today);
+  return `${moment(time, today)} ${offsetName.formatToParts(time).find((part) => part.type === "timeZoneName").value}`;
+}
 
 export const span = (start, end, today) => `${moment(start, today)}–${moment(end, end - start < 864e5 ? end : start)}`;
 

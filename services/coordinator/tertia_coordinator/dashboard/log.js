@@ -9,27 +9,36 @@ const PAGE = 60;
 let messages = [];
 let hasOlder = false;
 let filterShown = "";
+let readThrough = null; // The log's last number when `messages` was fetched.
 let zoneVersion = 0;
 
 const filter = () => ({
   agent: byId("log-agent").value.trim(), request: byId("log-request").value.trim(), routine: byId("log-routine").checked,
 });
 
-async function fetchPage(more = {}) {
-  const asked = JSON.stringify(filter());
-  const page = await call("v1/messages", { query: { ...filter(), limit: PAGE, ...more } });
-  if (asked !== JSON.stringify(filter())) return null;
-  filterShown = asked;
-  hasOlder = page.messages.length === PAGE;
-  return page.messages.reverse();
-}
+const fetchPage = (more) => call("v1/messages", { query: { ...filter(), limit: PAGE, ...more } });
+const isShown = () => filterShown === JSON.stringify(filter());
+const isHeld = () => byId("log-pause").checked && isShown();
 
 export async function refreshLog() {
-  if (byId("log-pause").checked && filterShown === JSON.stringify(filter())) return;
-  const filterBefore = filterShown;
-  const newest = await fetchPage();
-  if (!newest || (byId("log-pause").checked && filterShown === filterBefore)) return;
-  messages = newest;
+  if (isHeld()) return;
+  const asked = JSON.stringify(filter());
+  // A filter can make the coordinator search its whole log, so first ask whether anything is new.
+  if (isShown()) {
+    const news = await fetchPage({ after: readThrough, limit: 1 });
+    if (asked !== filterShown || !isShown()) return;
+    if (!news.messages.length) return void (readThrough = news.next);
+  }
+  const page = await fetchPage();
+  if (asked !== JSON.stringify(filter()) || isHeld()) return;
+  [filterShown, readThrough] = [asked, page.next];
+  hasOlder = page.messages.length === PAGE;
+  messages = page.messages.reverse();
+  render();
+}
+
+function pause() {
+  byId("log-pause").checked = true;
   render();
 }
 
@@ -51,9 +60,13 @@ function render() {
   show("more-messages", hasOlder);
   const { agent, request } = filter();
   const none = agent || request ? "No message in the log matches. An id must be given in full." : "No message yet.";
-  const caption = `The newest ${count(messages.length, "message")}. Open one to see all that it holds.`;
+  const shown = count(messages.length, "message");
+  const caption = `${byId("log-pause").checked ? `Paused at ${shown}` : `The newest ${shown}`}. Open one to see all that it holds.`;
   setNote("log-note", messages.length ? caption : none, !messages.length);
 }
+
+/** A space after each comma, but not inside a string: that must read as it was sent. */
+const spaced = (json) => json.replace(/"(?:[^"\\]|\\.)*"|,/g, (token) => (token === "," ? ", " : token));
 
 function build({ time, sender, recipient, kind, request, text, subject, payload }) {
   const summary = element(
@@ -65,19 +78,23 @@ function build({ time, sender, recipient, kind, request, text, subject, payload 
   );
   const details = element("details", {}, summary);
   details.addEventListener("toggle", () => {
-    byId("log-pause").checked = true; // Or the message would scroll away while it is read.
-    details.append(element("pre", {}, `${subject}\n${JSON.stringify(payload).replaceAll(',"', ', "')}`));
+    details.append(element("pre", {}, `${subject}\n${spaced(JSON.stringify(payload))}`));
   }, { once: true });
   return element("li", {}, details);
 }
 
+// Or a line would leave the list, and take the focus along, before it can be opened or read.
+for (const event of ["focusin", "click"]) byId("log-list").addEventListener(event, pause);
+byId("log-pause").addEventListener("change", render);
 // A call that fails here fails in the main loop too, which reports it.
 byId("log-filter").addEventListener("input", () => refreshLog().catch(() => {}));
 byId("log-filter").addEventListener("submit", (event) => event.preventDefault());
 byId("more-messages").addEventListener("click", async () => {
-  byId("log-pause").checked = true;
-  const before = messages.at(-1).number;
-  const older = await fetchPage({ before }).catch(() => null);
-  if (older && messages.at(-1)?.number === before) messages = [...messages, ...older];
+  pause();
+  const listed = messages;
+  const older = await fetchPage({ before: listed.at(-1).number }).catch(() => null);
+  if (!older || messages !== listed || !isShown()) return;
+  hasOlder = older.messages.length === PAGE;
+  messages = [...listed, ...older.messages.reverse()];
   render();
 });

@@ -5,7 +5,7 @@ import { byId, setText, show } from "./dom.js";
 import { renderWindowChoices, setMethods, setUpForm } from "./form.js";
 import { clock, setZone } from "./format.js";
 import { redrawLog, refreshLog } from "./log.js";
-import { renderNegotiation } from "./negotiation.js";
+import { renderNegotiation, renderStatus } from "./negotiation.js";
 import { renderOffers } from "./offers.js";
 import { renderLatest, renderPool } from "./pool.js";
 import { renderResults } from "./results.js";
@@ -13,12 +13,14 @@ import { Problem, call, callOrNull, readToken } from "./server.js";
 
 const IDLE_MS = 1500;
 const BUSY_MS = 300;
+const BUSY_MS_PER_AGENT = 1; // A large pool's rounds take seconds.
 const POOL_MS = 3000;
 const POOL_MS_PER_AGENT = 2; // Listing a large pool takes the coordinator's time from the negotiation.
 const PAGE = 50;
 
 const state = {
   pool: null,
+  agentCount: 0,
   newest: { count: 0, pending: [], activations: [] },
   page: null, // Older results, while the operator looks at them.
   offset: 0,
@@ -27,6 +29,7 @@ const state = {
   poolDueAt: 0,
   busyUntil: 0,
   freshAt: null,
+  missedChanges: false, // After a failed call, nothing that was fetched before it is trusted.
   knowsRoutes: false,
 };
 
@@ -44,7 +47,9 @@ function render() {
   renderIfChanged(renderLatest, newest.activations);
   renderIfChanged(renderWindowChoices, pool);
   renderIfChanged(renderOffers, pool);
-  renderIfChanged(renderNegotiation, pool, activation);
+  renderIfChanged(renderStatus, activation);
+  // The seconds tick at every poll, and must not redraw the charts.
+  renderIfChanged(renderNegotiation, pool && { grid: pool.grid }, activation && { ...activation, seconds: null });
   renderIfChanged(renderResults, { page: page ?? newest, offset, pool, chosenId: activation?.id, choose });
 }
 
@@ -63,17 +68,21 @@ const newestId = () => (state.newest.pending[0] ?? state.newest.activations[0])?
 
 async function refresh() {
   const newest = await call("v1/activations", { query: { limit: PAGE } });
-  const resultsChanged = JSON.stringify(newest.activations) !== JSON.stringify(state.newest.activations);
+  const resultsChanged = state.missedChanges || JSON.stringify(newest.activations) !== JSON.stringify(state.newest.activations);
   if (resultsChanged || Date.now() >= state.poolDueAt) await refreshPool();
   state.newest = newest;
+  if (state.offset >= newest.count) state.offset = Math.max(Math.ceil(newest.count / PAGE) - 1, 0) * PAGE;
   state.page = state.offset ? await call("v1/activations", { query: { offset: state.offset, limit: PAGE } }) : null;
   await Promise.all([refreshActivation(resultsChanged), refreshLog(), state.knowsRoutes || readRoutes()]);
+  state.missedChanges = false;
+  byId("room").classList.remove("loading");
   render();
 }
 
 async function refreshPool() {
   const [pool, agents] = await Promise.all([callOrNull("v1/pool"), call("v1/agents")]);
   state.pool = pool;
+  state.agentCount = agents.count;
   state.poolDueAt = Date.now() + (pool ? Math.max(POOL_MS, agents.count * POOL_MS_PER_AGENT) : 0);
   renderAgents(agents);
 }
@@ -87,6 +96,9 @@ async function refreshActivation(resultsChanged) {
   // While it runs, fetch only the new rounds. The result comes whole: the negotiation may have started over.
   const earlier = known && !resultsChanged && state.newest.pending.some((each) => each.id === id) ? known.history : [];
   const found = await callOrNull(path, { query: { after_round: earlier.at(-1)?.round ?? 0 } });
+  if (!found && state.chosenId === id) state.chosenId = null; // The coordinator no longer keeps it.
+  // A clock that went back means a restart, which numbers the rounds from 1 again.
+  if (earlier.length && found?.seconds < known.seconds) return refreshActivation(true);
   state.activation = found && { ...found, history: [...earlier, ...found.history] };
 }
 
@@ -117,14 +129,15 @@ function askForToken(needed) {
 
 async function update() {
   try {
-    const [, unready] = await Promise.all([refresh(), call("readyz").then(() => null, (error) => error)]);
+    await refresh();
+    const unready = await call("readyz").then(() => null, (error) => (error.status === 503 ? error : Promise.reject(error)));
     state.freshAt = Date.now();
     askForToken(false);
     if (unready) setConnection("Not ready", "warn", `Requests have to wait: ${unready.message}.`);
     else setConnection("Live", "good");
   } catch (error) {
     const age = state.freshAt ? ` What you see is from ${clock(state.freshAt)}.` : "";
-    state.poolDueAt = 0;
+    state.missedChanges = true;
     if (error.wantsToken) {
       askForToken(true);
       setConnection("Locked", "warn");
@@ -144,7 +157,9 @@ async function keepFresh() {
     const woken = new Promise((resolve) => (wake = resolve));
     if (!document.hidden) await update();
     const busy = state.newest.pending.some((each) => each.state !== "queued") || Date.now() < state.busyUntil;
-    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, busy ? BUSY_MS : IDLE_MS))]);
+    const busyMs = Math.min(Math.max(BUSY_MS, state.agentCount * BUSY_MS_PER_AGENT), IDLE_MS);
+    const pause = busy && !state.missedChanges ? busyMs : IDLE_MS;
+    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, pause))]);
   }
 }
 
@@ -170,6 +185,7 @@ setUpForm(() => {
 });
 for (const [id, step] of [["newer", -PAGE], ["older", PAGE]]) {
   byId(id).addEventListener("click", () => {
+    if (byId(id).ariaDisabled === "true") return;
     state.offset = Math.max(state.offset + step, 0);
     wake();
   });

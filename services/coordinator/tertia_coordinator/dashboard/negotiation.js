@@ -26,13 +26,16 @@ byId("round").addEventListener("input", ({ target }) => {
   renderRounds();
 });
 
+export function renderStatus(activation) {
+  byId("negotiation-status").replaceChildren(...(activation ? statusOf(activation) : []));
+}
+
 /** `activation` is a result with its history, or the progress of a request that has none yet. */
 export function renderNegotiation(pool, activation) {
   if (activation?.id !== shown.activation?.id) replayed = null;
   shown = { pool, activation };
   const hasRounds = Boolean(pool && activation?.history.length);
   setText("negotiation-id", activation?.id ?? "");
-  byId("negotiation-status").replaceChildren(...(activation ? statusOf(activation) : []));
   const remarks = [
     activation?.reason,
     ...(activation?.incidents ?? []).map(({ kind, agent, detail }) => `${agent ?? "Pool"} ${kind.replaceAll("_", " ")}: ${detail}`),

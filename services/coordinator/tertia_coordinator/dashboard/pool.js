@@ -1,13 +1,16 @@
 // The headline figures, and the chart of baseline, plan and bands.
 
 import { axis, bands, colour, draw, marker, steps, timeAxis } from "./charts.js";
-import { setText, show } from "./dom.js";
-import { bound, clock, count, day, number, seconds } from "./format.js";
+import { byId, setText, show, toneOf } from "./dom.js";
+import { bound, clock, count, day, number, seconds, span } from "./format.js";
 import { bandOf, edgesOf, isCommitted, windowEdges } from "./slots.js";
+
+const BAND_REACH = 4; // Times the largest power that the pool plans or delivers.
 
 export function renderLatest(results) {
   const [latest] = results;
   setText("latest", latest?.status ?? "–");
+  byId("latest").className = toneOf(latest?.status);
   const gap = latest?.gap_bound_eur == null ? "" : `, gap ${bound(latest.gap_bound_eur)}`;
   setText("latest-note", latest ? `${latest.id} in ${seconds(latest.seconds)}${gap}` : "no request yet");
 }
@@ -16,7 +19,9 @@ export function renderPool(pool, results) {
   show("pool-empty", !pool);
   show("pool-chart", pool);
   if (!pool) {
+    show("pool-note", false);
     for (const id of ["clock", "ahead"]) setText(id, "–");
+    for (const id of ["clock-note", "ahead-note"]) setText(id, "");
     return;
   }
   const [edges, now] = [edgesOf(pool), Date.parse(pool.now)];
@@ -25,17 +30,26 @@ export function renderPool(pool, results) {
   setText("clock-note", `${day(now)}, ${pool.grid.slot_minutes}-minute slots`);
   renderEnergyAhead(edges, change, now);
 
-  const changeBands = placeBands(pool, edges, change, results.filter(isCommitted));
+  const committed = results.filter(isCommitted);
+  const changeBands = placeBands(pool, edges, change, committed);
   const exportBands = changeBands.map(({ edges, slots, lower, upper }) => {
     const lift = (values) => values.map((kw, index) => kw + pool.baseline_kw[slots[index]]);
     return { edges, lower: lift(lower), upper: lift(upper) };
   });
+  // One request far beyond the pool's means must not flatten the plan for the rest of the day.
+  const real = [pool.baseline_kw, pool.plan_kw, change, ...committed.map((result) => result.delivered_kw)];
+  const reach = BAND_REACH * Math.max(1, ...real.flat().map(Math.abs));
+  const isFar = ({ lower, upper }) => [...lower, ...upper].some((kw) => Math.abs(kw) > reach);
+  const near = (list) => list.filter((_, index) => !isFar(changeBands[index]));
+  const far = changeBands.filter(isFar).map(({ edges }) => span(edges[0], edges.at(-1), now));
+  setText("pool-note", `Asked for more than this scale shows: ${far.join(", ")}.`);
+  show("pool-note", far.length);
   const plan = { color: colour("accent"), width: 2 };
   const traces = [
-    bands(exportBands),
+    bands(near(exportBands)),
     steps(edges, pool.baseline_kw, { color: colour("baseline"), width: 1.5, dash: "dot" }, "baseline"),
     steps(edges, pool.plan_kw, plan, "plan"),
-    { ...bands(changeBands), yaxis: "y2" },
+    { ...bands(near(changeBands)), yaxis: "y2" },
     { ...steps(edges, change, plan, "change"), yaxis: "y2" },
   ];
   const past = marker(edges[0], { type: "rect", x1: now, fillcolor: colour("past"), line: { width: 0 }, layer: "below" });

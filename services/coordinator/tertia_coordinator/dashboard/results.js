@@ -22,8 +22,9 @@ export function renderResults({ page, offset, pool, chosenId, choose }) {
   const paged = page.activations.length < page.count;
   setText("results-note", paged ? `${offset + 1} to ${last} of ${page.count}` : page.count ? count(page.count, "result") : "");
   show("results-pages", paged);
-  byId("newer").disabled = !offset;
-  byId("older").disabled = last >= page.count;
+  // A button that is really disabled would lose the focus.
+  byId("newer").ariaDisabled = !offset;
+  byId("older").ariaDisabled = last >= page.count;
 }
 
 function cellsOf(each, today) {

@@ -16,12 +16,14 @@ export function windowEdges(pool, request, slots) {
   return [start, ...inner.sort((one, other) => one - other), end];
 }
 
-const slotsBefore = (pool, time) => pool.slot_starts.filter((start) => Date.parse(start) < time).length;
+function slotsBetween(pool, start, end) {
+  if (start >= end) return start === end ? 0 : -slotsBetween(pool, end, start);
+  return windowEdges(pool, { start: new Date(start).toISOString(), end: new Date(end).toISOString() }, Infinity).length - 1;
+}
 
 /** A round's values for the slots of a request's window. Rebound starts earlier, a second dispatch later. */
 export function inWindow(pool, edges, round, values) {
-  const start = round.start ? Date.parse(round.start) : edges[0];
-  const shift = start === edges[0] ? 0 : slotsBefore(pool, edges[0]) - slotsBefore(pool, start);
+  const shift = round.start ? slotsBetween(pool, Date.parse(round.start), edges[0]) : 0;
   return edges.slice(1).map((_, slot) => values[slot + shift] ?? null);
 }
 
