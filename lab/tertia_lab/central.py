@@ -23,6 +23,10 @@ CENTRAL_OPTIONS: Options = {
     "mip_rel_gap": 1e-4,
     "mip_abs_gap": 1e-6,
     "mip_max_nodes": highspy.kHighsIInf,
+    # HiGHS's defaults, which suit a whole pool better than a site's settings do.
+    "mip_heuristic_run_rens": True,
+    "mip_pool_soft_limit": 10_000,
+    "mip_lp_age_limit": 10,
 }
 SHARE_MARGIN = 1e-6
 POLISH_SECONDS = 10.0

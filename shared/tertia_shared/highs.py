@@ -55,7 +55,10 @@ def add_variables(
 def run_to_optimum(highs: highspy.Highs) -> str | None:
     """Solve a linear program. Returns None at an optimum, and otherwise HiGHS's words for how it ended."""
     highs.run()
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+    if highs.getModelStatus() not in (
+        highspy.HighsModelStatus.kOptimal,
+        highspy.HighsModelStatus.kInfeasible,
+    ):
         highs.clearSolver()  # A warm start can stall where a cold one does not.
         highs.run()
     status = highs.getModelStatus()

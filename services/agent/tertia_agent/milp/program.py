@@ -75,7 +75,8 @@ class Program:
         self._columns: dict[int, int] = {}
         self._lower: list[float] = []
         self._upper: list[float] = []
-        self._constraints: list[Any] = []
+        self._constraints: list[tuple[Readout, int]] = []
+        """Bodies, each with the sense in which it compares with zero."""
         self._costs: list[Expression] = []
         self._goals: list[Expression] = []
         self._integers: dict[int, float] = {}
@@ -114,9 +115,14 @@ class Program:
         self._pairs.append(np.column_stack([one, other, family, planned_firsts])[rivals])
 
     def require(self, *constraints: Any) -> None:
-        """Add PuLP constraints, or comparisons of vectors of one length, which go in slot by slot."""
-        stated = [each.constraints() if isinstance(each, Rows) else [each] for each in constraints]
-        self._constraints += chain.from_iterable(zip(*stated, strict=True))
+        """Add PuLP constraints, or comparisons of vectors."""
+        for each in constraints:
+            body = (
+                self.readout(each.body)
+                if isinstance(each, Rows)
+                else self._read([each.expr], [each.constant])
+            )
+            self._constraints.append((body, each.sense))
 
     def pay(self, rates: ArrayLike, amounts: Vector | Sequence[Expression]) -> None:
         """Add rate · amount to the cost, for each amount."""
@@ -184,20 +190,19 @@ class Program:
         )
 
     def relaxation(self) -> highspy.HighsLp:
-        lp, rows = highspy.HighsLp(), self._constraints
-        lp.num_col_, lp.num_row_ = len(self._variables), len(rows)
+        lp, body = highspy.HighsLp(), _stacked([body for body, _ in self._constraints], len(self._variables))
+        lp.num_col_, lp.num_row_ = len(self._variables), len(body.constants)
         lp.col_lower_, lp.col_upper_ = self._lower, self._upper
         costs, offset = self._sum(self._costs)
         if self._goals:
             costs = costs + max(np.abs(costs).max(), 1.0) * self._sum(self._goals)[0]
         lp.col_cost_, lp.offset_ = costs, offset
-        body = self._read([row.expr for row in rows], [row.constant for row in rows])
-        senses = np.array([row.sense for row in rows])
+        senses = np.array([sense for rows, sense in self._constraints for _ in range(len(rows.constants))])
         lp.row_lower_ = np.where(senses == pulp.LpConstraintLE, -np.inf, -body.constants).tolist()
         lp.row_upper_ = np.where(senses == pulp.LpConstraintGE, np.inf, -body.constants).tolist()
         matrix = lp.a_matrix_
         matrix.format_ = highspy.MatrixFormat.kRowwise
-        matrix.start_ = np.searchsorted(body.rows, np.arange(len(rows) + 1)).tolist()
+        matrix.start_ = np.searchsorted(body.rows, np.arange(lp.num_row_ + 1)).tolist()
         matrix.index_, matrix.value_ = body.columns.tolist(), body.weights.tolist()
         return lp
 
@@ -205,6 +210,16 @@ class Program:
         terms = self._read(expressions, [expression.constant for expression in expressions])
         costs = np.bincount(terms.columns, terms.weights, minlength=len(self._variables))
         return costs.astype(float), float(terms.constants.sum())
+
+
+def _stacked(parts: Sequence[Readout], width: int) -> Readout:
+    """One below the other, with the terms in order and a single one for each row and column."""
+    firsts = np.cumsum([0, *(len(part.constants) for part in parts)])
+    places = [(first + part.rows) * width + part.columns for first, part in zip(firsts, parts, strict=False)]
+    cells, cell_of = np.unique(np.concatenate([np.empty(0, np.int64), *places]), return_inverse=True)
+    weights = np.bincount(cell_of, np.concatenate([[], *(part.weights for part in parts)])).astype(float)
+    constants = np.concatenate([[], *(part.constants for part in parts)])
+    return Readout(constants, *np.divmod(cells[weights != 0], width), weights[weights != 0])
 
 
 @lru_cache(maxsize=4096)

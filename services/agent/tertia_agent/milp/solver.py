@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tertia_agent.milp.program import Program
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_rows, new_highs
+from tertia_shared.highs import Options, add_rows, new_highs, run_to_optimum
 from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
 
 ZERO = 1e-7
@@ -25,6 +25,8 @@ SITE_OPTIONS: Options = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 10,
+    "mip_lp_age_limit": 2,
 }
 
 
@@ -121,12 +123,16 @@ class Solver:
         # A fraction is often harmless, such as a generator "0.6 on" above its minimum power.
         rounded = self._pattern(relaxed.values, leanings, rounding=0.499)
         best, timed_out = self._cheaper(None, rounded), False
+        # Where rounding works it is nearly always best too, and searching around it only costs time.
+        options = {"mip_heuristic_run_rens": best is None, **self._options}
         if not self._near_enough(best, bound) and self._incumbent != rounded:
             best = self._cheaper(best, self._incumbent)
         if len(self._switches.integers) == 0:
             self._enforce(self._clashes(relaxed.values))  # or the first MILP would only repeat the relaxation
         while not (timed_out or self._near_enough(best, bound)):
-            values, proven, timed_out = self._branch(lp, best, max(deadline - time.monotonic(), 1e-3))
+            values, proven, timed_out = self._branch(
+                lp, best, options | {"time_limit": max(deadline - time.monotonic(), 1e-3)}
+            )
             bound = max(bound, proven)
             if values is None:
                 break
@@ -157,10 +163,10 @@ class Solver:
         return solution.cost - bound <= max(relative * abs(solution.cost), absolute, ZERO)
 
     def _branch(
-        self, lp: highspy.HighsLp, start: Solution | None, seconds: float
+        self, lp: highspy.HighsLp, start: Solution | None, options: Options
     ) -> tuple[Floats | None, float, bool]:
         """Solve the MILP in a passing instance: its search tree is large, and the LP keeps its basis."""
-        mip = new_highs({**self._options, "time_limit": seconds})
+        mip = new_highs(options)
         if start is None:
             mip.setOptionValue("mip_max_nodes", highspy.kHighsIInf)
         mip.passModel(lp)
@@ -180,16 +186,9 @@ class Solver:
         return np.array(mip.getSolution().col_value[: lp.num_col_]), bound, timed_out
 
     def _run(self) -> tuple[Floats, float]:
-        self._highs.run()
-        status = self._highs.getModelStatus()
-        if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible):
-            self._highs.clearSolver()  # a stale basis can defeat the simplex method after a large change
-            self._highs.run()
-            status = self._highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kInfeasible:
-            raise InfeasibleError
-        if status != highspy.HighsModelStatus.kOptimal:
-            raise SolverError(self._highs.modelStatusToString(status))
+        if trouble := run_to_optimum(self._highs):
+            infeasible = self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+            raise InfeasibleError if infeasible else SolverError(trouble)
         return np.array(self._highs.getSolution().col_value), self._highs.getObjectiveValue()
 
     def _hold(self, pattern: Pattern | None) -> None:

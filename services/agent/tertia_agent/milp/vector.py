@@ -1,7 +1,7 @@
 """A linear expression for each slot, written once for all slots.
 
-PuLP's operators copy an expression at every step. A vector only collects its terms, and builds each
-PuLP expression once, which makes stating a site several times faster.
+PuLP's operators copy an expression at every step. A vector only collects its variables and their weights,
+which makes stating a site several times faster.
 """
 
 from collections.abc import Sequence
@@ -150,6 +150,3 @@ class Rows:
 
     body: Vector
     sense: int
-
-    def constraints(self) -> list[Any]:
-        return [pulp.LpConstraint(expression, self.sense) for expression in self.body.expressions()]

@@ -10,7 +10,7 @@ from tertia_coordinator.methods.pricing.aim import Aim
 from tertia_coordinator.methods.pricing.book import Book
 from tertia_coordinator.pool import MethodError
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_columns, new_highs, set_options
+from tertia_shared.highs import Options, add_columns, new_highs, run_to_optimum, set_options
 from tertia_shared.questions import POWER_DECIMALS
 
 SELECTION_OPTIONS: Options = {
@@ -24,6 +24,10 @@ SELECTION_OPTIONS: Options = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
 }
+_STAIR_ENDS = 1.6 ** np.arange(-11.0, 1.0)
+_STAIR_WIDTHS = np.diff(_STAIR_ENDS, prepend=0)
+_STAIR_HEIGHTS = np.append(_STAIR_ENDS - _STAIR_WIDTHS / 2, 1)
+"""A line from (0, 0) to (1, 1), then flat, as stairs that are finest near zero. They keep the master linear."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Box:
 
     centre: Floats
     radius: Floats
+    reach_kw: float = 0.0
+    """A slot's price leaves the centre in proportion to its imbalance, and at this one is at the edge."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,8 @@ class Mix:
     """Groups × entries; each row sums to one."""
     cost_eur: float
     price: Floats
-    boxed_in: Bools
-    """The slots whose price would leave the box if it could."""
+    balanced: bool
+    """Whether the mix meets the aim without buying or selling."""
 
 
 class Master:
@@ -65,7 +71,10 @@ class Master:
         upper = np.concatenate([np.zeros(slots), np.full(slots, np.inf), ones])
         self._highs.addRows(len(lower), lower, upper, 0, [], [], [])
         each = np.arange(slots)
-        self._trades = self._add(np.tile(each, 2)[:, None], np.repeat([1.0, -1.0], slots)[:, None])
+        self._trades = self._add(
+            np.tile(each, 2 * len(_STAIR_HEIGHTS))[:, None],
+            np.tile(np.repeat([1.0, -1.0], slots), len(_STAIR_HEIGHTS))[:, None],
+        )
         self._add(slots + each[None], np.abs(least)[None], cost=aim.lost_eur, upper=1.0)
         rows, weights = (
             np.column_stack([each, slots + each]),
@@ -94,14 +103,10 @@ class Master:
         )
 
     def mix(self, box: Box | None) -> Mix:
-        """The best mix, if missing power can be bought, and surplus sold, at the edges of the box."""
+        """The best mix, if missing power can be bought, and surplus sold, at the prices of the box."""
         self._set_box(box)
-        self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._highs.clearSolver()
-            self._highs.run()
-        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise MethodError(f"the master program ended as {self._highs.modelStatusToString(status)!r}")
+        if trouble := run_to_optimum(self._highs):
+            raise MethodError(f"the master program ended as {trouble!r}")
         return self._read()
 
     def select(self, box: Box | None, start: Ints, gap_eur: float, seconds: float) -> Mix | None:
@@ -128,7 +133,10 @@ class Master:
 
     def _set_box(self, box: Box | None) -> None:
         box = box or Box(np.zeros(self._slots), self._aim.stray_eur_per_kw)
-        self._set_costs(self._trades, np.concatenate([box.radius + box.centre, box.radius - box.centre]))
+        offsets, count = np.outer(_STAIR_HEIGHTS, box.radius), len(self._trades)
+        self._set_costs(self._trades, np.hstack([offsets + box.centre, offsets - box.centre]).ravel())
+        widths_kw = np.append(box.reach_kw * _STAIR_WIDTHS, np.inf).repeat(2 * self._slots)
+        self._highs.changeColsBounds(count, self._trades, np.zeros(count), widths_kw)
 
     def _read(self) -> Mix:
         solution = self._highs.getSolution()
@@ -139,7 +147,7 @@ class Master:
             weights=weights / weights.sum(axis=1, keepdims=True),
             cost_eur=self._highs.getObjectiveValue(),
             price=np.array(solution.row_dual[: self._slots]),
-            boxed_in=values[self._trades].reshape(2, -1).max(axis=0) > 1e-7,
+            balanced=bool(values[self._trades].max() <= 1e-7),
         )
 
     def _set_costs(self, columns: Ints, costs: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Column generation with a box around the best price so far."""
+"""Column generation that stays near the best price so far: a proximal bundle method."""
 
 import numpy as np
 
@@ -17,10 +17,10 @@ NEARBY = 0.03
 """The first box around a price that is nearly right, as a share of that price."""
 WIDEST_TRIM = 10
 """Held switches cannot meet the aim if a box of this many times the price does not get there."""
-SHRINK = 0.5
-"""What a step that does not improve does to the box."""
-GROWTH = (1.0, 2.0, 4.0)
-"""What the first, second and later improving steps in a row do to a box that held them back."""
+FARTHEST = 0.05
+"""A search for a price alone ends when little is left to gain within this share of that price."""
+STRIDE_CHANGE = 0.4, 6.0
+"""The range of what one round does to the stride."""
 
 
 class PriceSearch:
@@ -36,10 +36,11 @@ class PriceSearch:
     ) -> None:
         self._auction, self._mode, self._patterns = auction, mode, patterns
         self._master = Master(auction.aim, auction.book)
-        self._radius = radius_eur_per_mwh * auction.aim.coupling.eur_per_kw
-        self._tolerance, self._streak = tolerance, 0
+        self._tolerance = tolerance
         self.best_entry: int
         self._review()
+        self._stride = radius_eur_per_mwh / self._imbalance_kw()
+        """How far a step moves a slot's price, in €/MWh, for each kW that the slot is out of balance."""
 
     @property
     def price(self) -> Floats:
@@ -51,35 +52,52 @@ class PriceSearch:
     async def run(self, rounds: int | None = None, keep_seconds: float = 0, widest: float = np.inf) -> None:
         """Step until the estimated gap is small.
 
-        Give up after `rounds`, when only `keep_seconds` are left, or when the box outgrows `widest` €/MWh.
+        Give up after `rounds`, when only `keep_seconds` are left, or before a step of `widest` €/MWh.
         """
         auction = self._auction
         for _ in range(rounds or 50 + 4 * auction.aim.coupling.slots):
             if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
                 return
             step = self._next_step(self._tolerance * auction.turnover_eur(self.best_entry))
-            if step is None or auction.level_eur_per_mwh(self._radius) > widest:
+            if step is None or auction.level_eur_per_mwh(step.price - self.price) > widest:
                 return
+            start, promised_eur = self.best_entry, step.cost_eur - self._duals_eur[self.best_entry]
             await auction.ask(self._mode, step.price, self._patterns)
             self._review()
-            if self.best_entry != len(auction.book) - 1:
-                self._streak = 0
-                self._radius = self._radius * SHRINK
-            elif step.boxed_in.any():
-                self._radius = self._radius * GROWTH[min(self._streak, len(GROWTH) - 1)]
-                self._streak += 1
+            gained_eur = self._duals_eur[len(auction.book) - 1] - self._duals_eur[start]
+            # The stride that would have reached the top of a parabola (Kiwiel, 1990).
+            change = 0.5 / max(1 - gained_eur / promised_eur, 1e-3)
+            self._stride *= float(np.clip(change, *STRIDE_CHANGE))
 
     def _next_step(self, tolerance_eur: float) -> Mix | None:
-        step = self._master.mix(Box(self.price, self._radius))
-        if step.cost_eur - self._dual_eur > tolerance_eur:
+        enough_eur = self._duals_eur[self.best_entry] + tolerance_eur
+        step = self._step()
+        if step.cost_eur > enough_eur:
             return step
-        if not step.boxed_in.any() or self.mix().cost_eur - self._dual_eur <= tolerance_eur:
+        if step.balanced or self._master.mix(self._horizon()).cost_eur <= enough_eur:
             return None
-        # Little is left to gain inside the box, but more may lie beyond it.
-        while step.boxed_in.any() and step.cost_eur - self._dual_eur <= tolerance_eur:
-            self._radius = self._radius / SHRINK
-            step = self._master.mix(Box(self.price, self._radius))
-        return step
+        # Little is left to gain nearby, but more may lie further off.
+        while not step.balanced and step.cost_eur <= enough_eur:
+            self._stride *= 2
+            step = self._step()
+        return step if step.cost_eur > enough_eur else None
+
+    def _step(self) -> Mix:
+        reach_kw, eur_per_kw = 2 * self._imbalance_kw(), self._auction.aim.coupling.eur_per_kw
+        return self._master.mix(Box(self.price, self._stride * reach_kw * eur_per_kw, reach_kw))
+
+    def _horizon(self) -> Box | None:
+        """The prices among which none may promise more. A mix to be carried out must balance at any."""
+        if self._patterns is not None:
+            return None
+        level = self._auction.level_eur_per_mwh(self.price)
+        return Box(self.price, FARTHEST * level * self._auction.aim.coupling.eur_per_kw)
+
+    def _imbalance_kw(self) -> float:
+        """At the best price. Even inside its limits, the sum may be a little off where it should be."""
+        coupling, power_kw = self._auction.aim.coupling, self._auction.book.power_kw[:, self.best_entry]
+        size_kw = max(np.abs(coupling.least_kw).max(), np.abs(power_kw).sum(axis=0).max() / 4, 1e-3)
+        return float(max(np.abs(coupling.miss_kw(power_kw.sum(axis=0))).max(), 0.02 * size_kw))
 
     def _review(self) -> None:
         """Estimate the costs afresh, and with them which price was best."""
@@ -90,7 +108,8 @@ class PriceSearch:
         prices = np.array([book.terms[entry].price for entry in entries])
         duals = costs[:, entries].sum(axis=0) - (book.power_kw[:, entries].sum(axis=0) * prices).sum(axis=1)
         duals += aim.dual_eur(prices)
-        self.best_entry, self._dual_eur = entries[duals.argmax()], duals.max()
+        self.best_entry = entries[duals.argmax()]
+        self._duals_eur = dict(zip(entries, duals.tolist(), strict=True))
 
     def _scope(self, book: Book) -> tuple[Bools, list[int]]:
         """The proposals that may be mixed, and the entries that were the best of them at their price."""
