@@ -54,6 +54,13 @@ class Pull(Schema):
     weight_eur_per_kw2: float = Field(gt=0)
 
 
+class Rival(Schema):
+    """Take these switches instead, if that pays better with the premium."""
+
+    hold: int = Field(ge=0)
+    premium_eur: float
+
+
 class Question(Schema):
     """Which profile is best for you, if its energy earns these prices?"""
 
@@ -62,6 +69,8 @@ class Question(Schema):
     price_eur_per_mwh: list[float]
     hold: int = Field(default=0, ge=0)
     """In `held` mode, the round whose answer sets the switches. Round 0 is the current plan."""
+    rival: Rival | None = None
+    """In `held` mode, other switches to choose from."""
     reach: bool = False
     """Ignore your own costs: go as far as you can in the direction of the prices."""
     corridor: Corridor | None = None

@@ -14,7 +14,7 @@ from tertia_agent.model import formulate_site
 from tertia_agent.plan import Plan, change_faults, plan_faults
 from tertia_agent.site import Site
 from tertia_shared.arrays import Floats
-from tertia_shared.questions import POWER_DECIMALS, Corridor, Proposal, Question, Window
+from tertia_shared.questions import POWER_DECIMALS, Corridor, Proposal, Question, Rival, Window
 
 log = logging.getLogger(__name__)
 
@@ -84,12 +84,19 @@ class Negotiator:
                     return self._solver.relaxed()
                 case "exact":
                     return self._solver.exact(question.time_limit_seconds)
-                case "held" if question.hold in self._patterns:
-                    return self._solver.held(self._patterns[question.hold])
+                case "held":
+                    return self._held(question.hold, question.rival)
         except (InfeasibleError, SolverError) as error:
             log.error("site %s found no schedule: %r", self._site.id, error)
             raise NegotiationError("this site's solver found no schedule") from error
-        raise NegotiationError(f"this site has no switches from round {question.hold} to hold")
+
+    def _held(self, hold: int, rival: Rival | None = None) -> Solution:
+        if hold not in self._patterns:
+            raise NegotiationError(f"this site has no switches from round {hold} to hold")
+        held = self._solver.held(self._patterns[hold])
+        if rival and (other := self._held(rival.hold)).cost - rival.premium_eur < held.cost:
+            return other
+        return held
 
     def _set_objective(self, question: Question) -> None:
         own_costs = self._solver.own_costs

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from tertia_coordinator.methods.pricing.book import Book, RoundTerms
 from tertia_coordinator.methods.pricing.groups import Groups
 from tertia_coordinator.pool import Pool
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.questions import Corridor, Mode, Question
+from tertia_shared.questions import Corridor, Mode, Question, Rival
 
 LEAST_PRICE_EUR_PER_MWH = 1.0
 EXACT_SECONDS = 0.2, 5.0
@@ -66,6 +67,38 @@ class Auction:
         penalty = penalty_eur_per_mwh * self.aim.coupling.eur_per_kw
         await self._round(RoundTerms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
 
+    async def ask_held(self, price: Floats, patterns: Mapping[int, int]) -> None:
+        """Ask some groups of one agent each for their best profile in a pattern."""
+        book, question = self.book, self._question("held", price)
+        asked = np.isin(np.arange(len(book.groups)), list(patterns))
+        questions = {
+            book.groups.members(group).item(): question.model_copy(update={"hold": book.answers[entry].round})
+            for group, entry in patterns.items()
+        }
+        held = np.zeros(len(asked), dtype=np.int64)
+        held[list(patterns)] = list(patterns.values())
+        await self._round(replace(RoundTerms.plain("held", price, len(asked)), asked=asked), questions, held)
+
+    async def ask_to_switch(self, entry: int, offers: Mapping[int, tuple[int, float]]) -> set[int]:
+        """Offer groups of one agent each a premium for another pattern than they had in this entry.
+
+        An offer is a pattern and the premium in euros. Returns the groups that take theirs.
+        """
+        book, rows = self.book, {group: self.book.groups.members(group).item() for group in offers}
+        question = self._question("held", book.terms[entry].price)
+        questions = {
+            rows[group]: question.model_copy(
+                update={
+                    "hold": book.answers[entry].round,
+                    "rival": Rival(hold=book.answers[pattern].round, premium_eur=premium_eur),
+                }
+            )
+            for group, (pattern, premium_eur) in offers.items()
+        }
+        answers = await self.pool.ask(questions)
+        self._check_presence()
+        return {group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]}
+
     def rounds_of(self, patterns: Ints) -> Ints:
         """For each group, a round in which it had this pattern: the same for all, if there is one."""
         shared = np.flatnonzero((self.book.pattern == patterns[:, None]).all(axis=0))
@@ -105,6 +138,9 @@ class Auction:
         if patterns is not None:
             self.book.tag(answers, patterns)
         self.book.add(terms, answers)
+        self._check_presence()
+
+    def _check_presence(self) -> None:
         if (self._present != self.pool.present).any():
             self._present = self.pool.present.copy()
             self.book = self.book.without(~self._present)

@@ -19,6 +19,7 @@ from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import POWER_DECIMALS, Mode
 
 UNKNOWN_EUR = 1e12
+"""Stands for no bound. Unlike infinity, it can be multiplied by zero."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Book:
         self.gap_eur = np.zeros((len(groups), 0))
         self.asked = np.zeros((len(groups), 0), dtype=bool)
         self._own_charge_eur = np.zeros((len(groups), 0))
+        self._penalised: list[int] = []
         self._first_entries: dict[tuple[int, bytes], int] = {}
 
     def __len__(self) -> int:
@@ -70,13 +72,15 @@ class Book:
     def entries(self, mode: Mode) -> list[int]:
         """The rounds in which every group answered a bare price in this mode."""
         return [
-            entry for entry, terms in enumerate(self.terms) if terms.mode == mode and not terms.penalty.any()
+            entry
+            for entry, terms in enumerate(self.terms)
+            if terms.mode == mode and terms.asked.all() and entry not in self._penalised
         ]
 
     def entries_holding(self, patterns: Ints) -> list[int]:
         """The rounds in which every group gave its best answer to a bare price within these patterns."""
-        holding = (self.pattern == patterns[:, None]).all(axis=0)
-        return [entry for entry, terms in enumerate(self.terms) if holding[entry] and not terms.penalty.any()]
+        holding = np.flatnonzero((self.pattern == patterns[:, None]).all(axis=0)).tolist()
+        return [entry for entry in holding if entry not in self._penalised]
 
     def tag(self, answers: Answers, patterns: Ints) -> None:
         """Mark held answers with the patterns that were asked for, whatever the agents call them."""
@@ -91,6 +95,8 @@ class Book:
         patterns = [
             self._pattern(group, answers) if asked else NO_PATTERN for group, asked in enumerate(terms.asked)
         ]
+        if terms.penalty.any():
+            self._penalised.append(len(self))
         self.terms.append(terms)
         self.answers.append(answers)
         self.power_kw = np.concatenate([self.power_kw, power], axis=1)
@@ -102,6 +108,12 @@ class Book:
         )
         self._link_last()
 
+    def narrow(self, group: int, entry: int, other: int, eur: float) -> None:
+        """Note that this group's proposal in `entry` costs at most `eur` more than that in `other`."""
+        dearer = self.dearer_eur[group]
+        eur = max(eur, -dearer[other, entry])  # as in `_link_last`, no loop may fall below zero
+        np.minimum(dearer, dearer[:, entry, None] + eur + dearer[other], out=dearer)
+
     def without(self, lost: Bools) -> "Book":
         """The same rounds, as if these agents had stayed on their plans throughout."""
         book = Book(self.groups, self.power_kw.shape[2])
@@ -112,13 +124,9 @@ class Book:
 
     def estimates_eur(self, among: Bools) -> Floats:
         """A cost for each chosen proposal, up to a constant per group: the middle of what is possible."""
-        used = np.flatnonzero(among.any(axis=0))
-        chosen = among[:, used]
-        dearer = np.where(chosen[:, :, None] & chosen[:, None, :], self.dearer_eur[:, used[:, None], used], 0)
-        estimates = np.zeros(among.shape)
-        estimates[:, used] = (dearer.sum(axis=2) - dearer.sum(axis=1)) / (
-            2 * chosen.sum(axis=1, keepdims=True)
-        )
+        share = among / among.sum(axis=1, keepdims=True)
+        above, below = self.dearer_eur @ share[:, :, None], share[:, None] @ self.dearer_eur
+        estimates: Floats = among * (above[:, :, 0] - below[:, 0]) / 2
         return estimates
 
     def _pattern(self, group: int, answers: Answers) -> int:
@@ -134,17 +142,19 @@ class Book:
         modes = np.array([terms.mode for terms in self.terms])
         new_beat = _covers(modes[-1:], pattern[:, -1:], pattern) & self.asked & self.asked[:, -1:]
         beat_new = _covers(modes, pattern, pattern[:, -1:]) & self.asked & self.asked[:, -1:]
-        charged = np.column_stack([terms.charge_eur(power[:, -1:]) for terms in self.terms])
+        charged = -power[:, -1] @ np.array([terms.price for terms in self.terms]).T
+        for entry in self._penalised:
+            charged[:, entry] = self.terms[entry].charge_eur(power[:, -1:])[:, 0]
         outward = np.where(
             new_beat,
             self.terms[-1].charge_eur(power)
             + elsewhere * self.gap_eur[:, -1:]
             - self._own_charge_eur[:, -1:],
-            np.inf,
+            UNKNOWN_EUR,
         )[:, :-1]
-        inward = np.where(beat_new, charged + elsewhere * self.gap_eur - self._own_charge_eur, np.inf)[:, :-1]
-        outward = (outward[:, :, None] + old).min(axis=1, initial=np.inf)
-        inward = (old + inward[:, None, :]).min(axis=2, initial=np.inf)
+        inward = np.where(beat_new, charged + elsewhere * self.gap_eur - self._own_charge_eur, UNKNOWN_EUR)[:, :-1]
+        outward = (outward[:, :, None] + old).min(axis=1, initial=UNKNOWN_EUR)
+        inward = (old + inward[:, None, :]).min(axis=2, initial=UNKNOWN_EUR)
         # A solver's tolerance can close a loop slightly below zero, which shortest paths would amplify.
         outward -= (outward + inward).min(axis=1, initial=0, keepdims=True)
         self.dearer_eur = np.zeros((len(old), len(self), len(self)))

@@ -19,6 +19,8 @@ class Candidate:
     patterns: Ints
     weights: Floats
     """Groups × the entries that the book had at the time."""
+    price: Floats
+    """What clears the agents while they hold these patterns."""
 
     @property
     def power_kw(self) -> Floats:

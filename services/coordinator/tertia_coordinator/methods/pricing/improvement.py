@@ -4,25 +4,27 @@ import asyncio
 
 import numpy as np
 
+from tertia_coordinator.methods.pricing.appraisal import Appraisal
 from tertia_coordinator.methods.pricing.auction import Auction
 from tertia_coordinator.methods.pricing.candidate import Candidate
 from tertia_coordinator.methods.pricing.master import Box, Master
 from tertia_coordinator.methods.pricing.search import NEARBY, TOLERANCE, PriceSearch, trim
 from tertia_coordinator.pool import NO_PATTERN
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
+from tertia_shared.questions import NEGLIGIBLE_GAP_EUR, Mode
 
 GOOD_ENOUGH = 1.5e-3
 """A proven gap below this share of the turnover ends the search."""
 SOLVER_GAP_DISCOUNT = 0.75
 """Most of the agents' own gaps is proof that they lack, which more rounds would not bring."""
 NEARBY_ROUNDS = 3
-POLISH_TIME_SHARE = 0.08
+POLISH_TIME_SHARE = 0.15
 """Once a plan fulfils the request, a cheaper one is sought for this share of the time left."""
 MOST_ATTEMPTS = 40
 MOST_PATIENCE = 16
 MOST_ASKED = 12
 """How many agents one repair asks."""
+VENTURES = 1
 SELECTION_SECONDS = 5.0
 OPEN_END_KW = 1e8
 
@@ -31,21 +33,24 @@ class Improvement:
     def __init__(self, auction: Auction, first: Candidate) -> None:
         self._auction, self._best = auction, first
         self._random = np.random.default_rng(0)
-        self._tried = {first.patterns.tobytes()}
+        self._tried = [first.patterns]
         self._search = self._exact_search()
+        self._appraisal = Appraisal(auction)
         self._keep_seconds = 0.0
 
     async def run(self) -> Candidate:
         """Make attempts until the gap is small, they stop paying, or time is short."""
-        fruitless = 0
+        fruitless, spare_seconds = 0, 0.0
         for attempt in range(MOST_ATTEMPTS):
-            if self._best.fulfils and not self._keep_seconds:
-                self._keep_seconds = (1 - POLISH_TIME_SHARE) * self._auction.pool.seconds_left()
-            if fruitless >= self._patience() or self._auction.pool.seconds_left() < self._stop_at_seconds:
+            if self._best.fulfils:
+                spare_seconds = spare_seconds or self._auction.pool.seconds_left()
+                self._keep_seconds = (1 - POLISH_TIME_SHARE) * spare_seconds
+            if fruitless >= self._patience() + (attempt < 2 and self._patience() > 0) or self._auction.pool.seconds_left() < self._stop_at_seconds:
                 break
             before = self._best
             await self._gather(attempt)
-            await self._select(soft=attempt % 2 == 0)
+            await self._appraise()
+            await self._select()
             gain_eur = before.estimate_eur() - self._best.estimate_eur()
             fruitless = 0 if gain_eur > TOLERANCE * self._turnover_eur else fruitless + 1
         if len(self._tried) > 1:
@@ -83,13 +88,33 @@ class Improvement:
         """Ask for patterns that the book lacks. Each answer also narrows the costs of those it has."""
         self._search = self._exact_search()
         if attempt == 0:
-            await self._search.run(NEARBY_ROUNDS, self._stop_at_seconds)
+            await self._approach_ideal("relaxed")
         elif attempt == 1:
-            await self._repair_ideal()
+            await self._search.run(NEARBY_ROUNDS, self._stop_at_seconds)
+        elif attempt == 2:
+            await self._approach_ideal("exact")
+        elif attempt % 2 and self._best.fulfils:
+            await self._nudge()
         elif attempt % 3 == 0:
-            await self._probe(whole_window=attempt == 3)
+            await self._probe(whole_window=attempt < 7)
         else:
-            await self._repair(kicks=min(attempt // 3, attempt % 3))
+            await self._repair(kicks=min(attempt // 5, attempt % 3))
+
+    async def _nudge(self) -> None:
+        """Let agents leave their profiles for the price that holds now, but not far."""
+        power, penalty = self._best.power_kw, self._level_eur_per_mwh * 10 ** self._random.uniform(-2, -0.3)
+        asked = self._pick(self._random.random(len(power)))
+        await self._auction.ask_near(asked, self._best.price, power, power, penalty)
+
+    @property
+    def _hopeless_eur(self) -> float:
+        """No better plan has a pattern that loses more than the gap. The margin is for a change of price."""
+        return 1.5 * self._best.gap_bound_eur()
+
+    async def _appraise(self) -> None:
+        turnover_eur = self._turnover_eur
+        hopeless_eur = min(self._hopeless_eur, turnover_eur)
+        await self._appraisal.run(TOLERANCE * turnover_eur / 2, hopeless_eur, self._stop_at_seconds)
 
     async def _probe(self, whole_window: bool) -> None:
         """Push agents from their profiles for a stretch of the window, to see who would move next."""
@@ -106,9 +131,10 @@ class Improvement:
         asked = self._pick(self._random.random(len(power)))
         await self._auction.ask_near(asked, self._search.price, target, target, penalty)
 
-    async def _repair_ideal(self) -> None:
+    async def _approach_ideal(self, mode: Mode) -> None:
         """Ask for profiles near the mix that would be best if patterns could be mixed."""
-        ideal = np.einsum("gk,gkt->gt", self._search.mix().weights, self._auction.book.power_kw)
+        search = PriceSearch(self._auction, mode, NEARBY * self._level_eur_per_mwh)
+        ideal = np.einsum("gk,gkt->gt", search.near_mix().weights, self._auction.book.power_kw)
         asked = self._pick(np.abs(ideal - self._best.power_kw).sum(axis=1))
         await self._auction.ask_near(asked, self._search.price, ideal, ideal, self._level_eur_per_mwh / 2)
 
@@ -165,33 +191,32 @@ class Improvement:
         picked[alone[np.argsort(-merit[alone])[:MOST_ASKED]]] = True
         return picked
 
-    async def _select(self, soft: bool) -> None:
-        """Choose a pattern per group. A soft choice counts on trimming to close a small miss cheaply."""
-        if soft:
-            radius = self._level_eur_per_mwh * 10 ** self._random.uniform(-1.2, -0.3)
-            if await self._select_in(Box(self._search.price, radius * self._auction.aim.coupling.eur_per_kw)):
-                return
-        await self._select_in(None)
+    async def _select(self) -> None:
+        """Try the best choice of patterns that is known to work, and new ones that a trim may make work."""
+        await self._select_in(None, insist=True)
+        if not self._best.fulfils:
+            await self._select_in(None, insist=False)
+        for _ in range(VENTURES):
+            if self._patience() and self._auction.pool.seconds_left() > self._stop_at_seconds:
+                radius = self._level_eur_per_mwh * 10 ** self._random.uniform(-1.7, -0.3)
+                await self._select_in(Box(self._search.price, radius * self._auction.aim.coupling.eur_per_kw), self._best.fulfils)
 
-    async def _select_in(self, box: Box | None) -> bool:
-        """Select, trim, and say whether that gave a better plan that fulfils the request."""
-        auction, book = self._auction, self._auction.book
-        among = book.pattern != NO_PATTERN
+    async def _select_in(self, box: Box | None, insist: bool) -> None:
+        auction, book, best = self._auction, self._auction.book, self._best.patterns
         master = Master(auction.aim, book)
-        master.offer(among, book.estimates_eur(among))
+        among = self._appraisal.hopeful(self._hopeless_eur) | (book.pattern == best[:, None])
+        master.offer(among, book.estimates_eur(book.pattern != NO_PATTERN))
+        if insist:
+            master.insist(box)
         seconds = float(np.clip(auction.pool.seconds_left() / 4, 0.05, SELECTION_SECONDS))
-        mix = await asyncio.to_thread(
-            master.select, box, self._best.patterns, TOLERANCE * self._turnover_eur, seconds
-        )
-        if mix is None:
-            return False
-        patterns = book.pattern[np.arange(len(among)), mix.weights.argmax(axis=1)]
-        if patterns.tobytes() in self._tried and (box or (patterns == self._best.patterns).all()):
-            return False
-        self._tried.add(patterns.tobytes())
-        return await self._try(patterns, rounds=10 + auction.aim.coupling.slots)
+        start, barred = (None, self._tried) if box else (best, [])
+        gap_eur = TOLERANCE * self._turnover_eur * (10 if box else 1)
+        if mix := await asyncio.to_thread(master.select, box, start, barred, gap_eur, seconds):
+            patterns = book.pattern[np.arange(len(best)), mix.weights.argmax(axis=1)]
+            if (patterns != best).any():
+                self._tried.append(patterns)
+                await self._try(patterns, rounds=10 + auction.aim.coupling.slots)
 
-    async def _try(self, patterns: Ints, rounds: int | None = None) -> bool:
-        found = await trim(self._auction, patterns, self._search.price, rounds)
+    async def _try(self, patterns: Ints, rounds: int | None = None) -> None:
+        found = await trim(self._auction, patterns, self._search.price, rounds, self._best)
         self._best = min(self._best, found, key=lambda each: (not each.fulfils, each.estimate_eur()))
-        return self._best is found and found.fulfils

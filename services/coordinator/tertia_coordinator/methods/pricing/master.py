@@ -1,5 +1,6 @@
 """The master program: mix each group's proposals so that their sum meets the aim at least cost."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import highspy
@@ -10,24 +11,28 @@ from tertia_coordinator.methods.pricing.aim import Aim
 from tertia_coordinator.methods.pricing.book import Book
 from tertia_coordinator.pool import MethodError
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_columns, new_highs, run_to_optimum, set_options
+from tertia_shared.highs import Options, add_columns, add_rows, new_highs, run_to_optimum, set_options
 from tertia_shared.questions import POWER_DECIMALS
 
 SELECTION_OPTIONS: Options = {
     "presolve": "on",
     "mip_rel_gap": 0.0,
-    "mip_max_nodes": 300,
     "mip_pscost_minreliable": 0,
     "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_pool_soft_limit": 10,
+    "mip_lp_age_limit": 2,
 }
+SELECTION_WORK = 1_000_000
+"""Nodes times the entries of the matrix. Unlike a time limit, this gives the same choice under load."""
 _STAIR_ENDS = 1.6 ** np.arange(-11.0, 1.0)
 _STAIR_WIDTHS = np.diff(_STAIR_ENDS, prepend=0)
 _STAIR_HEIGHTS = np.append(_STAIR_ENDS - _STAIR_WIDTHS / 2, 1)
-"""A line from (0, 0) to (1, 1), then flat, as stairs that are finest near zero. They keep the master linear."""
+"""A line from (0, 0) to (1, 1), then flat. Stairs keep the master linear, and are finest near zero."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Master:
         self._highs = new_highs({"presolve": "off"})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
         self._seen = 0
+        self._fixed = np.empty(0, dtype=np.int64)
         coupling, least = aim.coupling, aim.coupling.least_kw
         # The agents' rounding must not tip a sum that sits on a limit over it.
         rounding_kw = 10.0**-POWER_DECIMALS * len(book.groups.rows)
@@ -75,7 +81,7 @@ class Master:
             np.tile(each, 2 * len(_STAIR_HEIGHTS))[:, None],
             np.tile(np.repeat([1.0, -1.0], slots), len(_STAIR_HEIGHTS))[:, None],
         )
-        self._add(slots + each[None], np.abs(least)[None], cost=aim.lost_eur, upper=1.0)
+        self._lost = self._add(slots + each[None], np.abs(least)[None], cost=aim.lost_eur, upper=1.0)
         rows, weights = (
             np.column_stack([each, slots + each]),
             np.column_stack([-np.ones(slots), np.sign(least)]),
@@ -105,13 +111,21 @@ class Master:
     def mix(self, box: Box | None) -> Mix:
         """The best mix, if missing power can be bought, and surplus sold, at the prices of the box."""
         self._set_box(box)
-        if trouble := run_to_optimum(self._highs):
+        # A mix that is a little short of the best does no harm: no proof rests on it.
+        if (trouble := run_to_optimum(self._highs)) and not self._has_solution():
             raise MethodError(f"the master program ended as {trouble!r}")
         return self._read()
 
-    def select(self, box: Box | None, start: Ints, gap_eur: float, seconds: float) -> Mix | None:
-        """As `mix`, but each group stays within one pattern. This uses the master up."""
+    def insist(self, box: Box | None) -> None:
+        """Rule out an unmet share, and without a box any imbalance. A search is then cut short much sooner."""
+        self._fixed = self._lost if box else np.append(self._trades, self._lost)
+
+    def select(
+        self, box: Box | None, start: Ints | None, barred: Iterable[Ints], gap_eur: float, seconds: float
+    ) -> Mix | None:
+        """As `mix`, but each group stays within one pattern, in no barred combination. Uses the master up."""
         self._set_box(box)
+        self._highs.changeColsBounds(len(self._fixed), self._fixed, *np.zeros((2, len(self._fixed))))
         patterns = self._book.pattern[self._groups, self._entries]
         choices, choice_of = np.unique(np.column_stack([self._groups, patterns]), axis=0, return_inverse=True)
         first_row, count = self._highs.getNumRow(), len(choices)
@@ -123,13 +137,20 @@ class Master:
         )
         chosen = self._add(first_row + np.arange(count)[:, None], -np.ones((count, 1)), upper=1.0)
         self._highs.changeColsIntegrality(count, chosen, np.ones(count, dtype=np.uint8))
-        self._highs.setSolution(
-            count, chosen.astype(np.int32), (start[choices[:, 0]] == choices[:, 1]).astype(float)
-        )
-        set_options(self._highs, {**SELECTION_OPTIONS, "mip_abs_gap": gap_eur, "time_limit": seconds})
+        for combination in barred:
+            made = chosen[combination[choices[:, 0]] == choices[:, 1]]
+            add_rows(self._highs, made[None], np.ones((1, len(made))), -np.inf, len(combination) - 1)
+        if start is not None:
+            known = (start[choices[:, 0]] == choices[:, 1]).astype(float)
+            self._highs.setSolution(count, chosen.astype(np.int32), known)
+        nodes = max(SELECTION_WORK // self._highs.getNumNz(), 50)
+        limits = {"mip_abs_gap": gap_eur, "mip_max_nodes": nodes, "time_limit": seconds}
+        set_options(self._highs, {**SELECTION_OPTIONS, **limits})
         self._highs.run()
-        found = self._highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        return self._read() if found else None
+        return self._read() if self._has_solution() else None
+
+    def _has_solution(self) -> bool:
+        return self._highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
 
     def _set_box(self, box: Box | None) -> None:
         box = box or Box(np.zeros(self._slots), self._aim.stray_eur_per_kw)

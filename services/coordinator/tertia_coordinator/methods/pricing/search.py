@@ -1,5 +1,7 @@
 """Column generation that stays near the best price so far: a proximal bundle method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tertia_coordinator.methods.pricing.auction import Auction
@@ -16,9 +18,10 @@ MANY_AGENTS = 300
 NEARBY = 0.03
 """The first box around a price that is nearly right, as a share of that price."""
 WIDEST_TRIM = 10
-"""Held switches cannot meet the aim if a box of this many times the price does not get there."""
+"""Held switches cannot meet the aim if a move of this many times the price does not get there."""
 FARTHEST = 0.05
 """A search for a price alone ends when little is left to gain within this share of that price."""
+MOST_DOUBLINGS = 40
 STRIDE_CHANGE = 0.4, 6.0
 """The range of what one round does to the stride."""
 
@@ -49,17 +52,24 @@ class PriceSearch:
     def mix(self) -> Mix:
         return self._master.mix(None)
 
-    async def run(self, rounds: int | None = None, keep_seconds: float = 0, widest: float = np.inf) -> None:
-        """Step until the estimated gap is small.
+    def near_mix(self) -> Mix:
+        """A mix that may miss the aim a little, where meeting it would take the price far."""
+        reach_kw, aim = 2 * self._imbalance_kw(), self._auction.aim
+        radius = self._stride * reach_kw * aim.coupling.eur_per_kw
+        if (radius > aim.stray_eur_per_kw).any():
+            return self.mix()
+        return self._master.mix(Box(self.price, radius, reach_kw))
 
-        Give up after `rounds`, when only `keep_seconds` are left, or before a step of `widest` €/MWh.
-        """
+    async def run(
+        self, rounds: int | None = None, keep_seconds: float = 0, is_futile: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Step until the estimated gap is small, or else for `rounds`, or until `keep_seconds` are left."""
         auction = self._auction
         for _ in range(rounds or 50 + 4 * auction.aim.coupling.slots):
-            if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
+            if auction.pool.seconds_left() - auction.round_seconds < keep_seconds or is_futile():
                 return
             step = self._next_step(self._tolerance * auction.turnover_eur(self.best_entry))
-            if step is None or auction.level_eur_per_mwh(step.price - self.price) > widest:
+            if step is None:
                 return
             start, promised_eur = self.best_entry, step.cost_eur - self._duals_eur[self.best_entry]
             await auction.ask(self._mode, step.price, self._patterns)
@@ -69,22 +79,26 @@ class PriceSearch:
             change = 0.5 / max(1 - gained_eur / promised_eur, 1e-3)
             self._stride *= float(np.clip(change, *STRIDE_CHANGE))
 
+    def dual_eur(self) -> float:
+        """What no mix can cost less than, on the scale of `Candidate.estimate_eur`."""
+        book, entry = self._auction.book, self.best_entry
+        cost_eur = book.estimates_eur(book.pattern != NO_PATTERN)[:, entry].sum()
+        earned_eur = book.power_kw[:, entry].sum(axis=0) @ self.price
+        return float(cost_eur - earned_eur + self._auction.aim.dual_eur(self.price[None]).item())
+
     def _next_step(self, tolerance_eur: float) -> Mix | None:
         enough_eur = self._duals_eur[self.best_entry] + tolerance_eur
-        step = self._step()
+        step = self.near_mix()
         if step.cost_eur > enough_eur:
             return step
         if step.balanced or self._master.mix(self._horizon()).cost_eur <= enough_eur:
             return None
         # Little is left to gain nearby, but more may lie further off.
-        while not step.balanced and step.cost_eur <= enough_eur:
+        for _ in range(MOST_DOUBLINGS):
             self._stride *= 2
-            step = self._step()
-        return step if step.cost_eur > enough_eur else None
-
-    def _step(self) -> Mix:
-        reach_kw, eur_per_kw = 2 * self._imbalance_kw(), self._auction.aim.coupling.eur_per_kw
-        return self._master.mix(Box(self.price, self._stride * reach_kw * eur_per_kw, reach_kw))
+            if (step := self.near_mix()).cost_eur > enough_eur:
+                return step
+        return None
 
     def _horizon(self) -> Box | None:
         """The prices among which none may promise more. A mix to be carried out must balance at any."""
@@ -117,10 +131,12 @@ class PriceSearch:
             return book.pattern == self._patterns[:, None], book.entries_holding(self._patterns)
         if self._mode == "exact":
             return book.pattern != NO_PATTERN, book.entries("exact")
-        return book.asked, book.entries("relaxed")
+        return book.asked & [terms.mode == "relaxed" for terms in book.terms], book.entries("relaxed")
 
 
-async def trim(auction: Auction, patterns: Ints, price: Floats, rounds: int | None = None) -> Candidate:
+async def trim(
+    auction: Auction, patterns: Ints, price: Floats, rounds: int | None = None, to_beat: Candidate | None = None
+) -> Candidate:
     """The best plan with these switches held. Each group's set is then convex, so any mix will do."""
     if not auction.book.entries_holding(patterns):
         await auction.ask("held", price, patterns)
@@ -128,6 +144,12 @@ async def trim(auction: Auction, patterns: Ints, price: Floats, rounds: int | No
     # Where lumps average out, the trim is all that is left of the gap.
     tolerance = TOLERANCE / 3 if len(auction.pool.present) >= MANY_AGENTS else TOLERANCE
     search = PriceSearch(auction, "held", NEARBY * level, patterns, tolerance)
+
+    def is_futile() -> bool:
+        if to_beat and search.dual_eur() >= to_beat.estimate_eur():
+            return True
+        return auction.level_eur_per_mwh(search.price - price) > WIDEST_TRIM * level
+
     # Half the time is kept, since these may be the wrong switches.
-    await search.run(rounds, auction.pool.seconds_left() / 2, widest=WIDEST_TRIM * level)
-    return Candidate(auction, patterns, search.mix().weights)
+    await search.run(rounds, auction.pool.seconds_left() / 2, is_futile)
+    return Candidate(auction, patterns, search.mix().weights, search.price)
