@@ -52,6 +52,11 @@ def add_variables(
     return add_columns(highs, np.empty((count, 0), np.int64), np.empty((count, 0)), cost, lower, upper)
 
 
+def has_solution(highs: highspy.Highs) -> bool:
+    """Whether the last run left a feasible solution, be it the best or not."""
+    return highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+
+
 def run_to_optimum(highs: highspy.Highs) -> str | None:
     """Solve a linear program. Returns None at an optimum, and otherwise HiGHS's words for how it ended."""
     highs.run()

@@ -219,7 +219,8 @@ def _stacked(parts: Sequence[Readout], width: int) -> Readout:
     cells, cell_of = np.unique(np.concatenate([np.empty(0, np.int64), *places]), return_inverse=True)
     weights = np.bincount(cell_of, np.concatenate([[], *(part.weights for part in parts)])).astype(float)
     constants = np.concatenate([[], *(part.constants for part in parts)])
-    return Readout(constants, *np.divmod(cells[weights != 0], width), weights[weights != 0])
+    cells = cells[weights != 0]
+    return Readout(constants, cells // width, cells % width, weights[weights != 0])
 
 
 @lru_cache(maxsize=4096)

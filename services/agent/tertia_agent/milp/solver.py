@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tertia_agent.milp.program import Program
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_rows, new_highs, run_to_optimum
+from tertia_shared.highs import Options, add_rows, has_solution, new_highs, run_to_optimum
 from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
 
 ZERO = 1e-7
@@ -179,10 +179,10 @@ class Solver:
             known = np.concatenate([start.values, start.values[pairs[:, 0]] > ZERO], dtype=np.float64)
             mip.setSolution(len(known), np.arange(len(known), dtype=np.int32), known)
         mip.run()
-        info, timed_out = mip.getInfo(), mip.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
-        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
+        timed_out = mip.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
+        if not has_solution(mip):
             return None, -np.inf, timed_out
-        bound = info.mip_dual_bound if len(integers) else -np.inf
+        bound = mip.getInfo().mip_dual_bound if len(integers) else -np.inf
         return np.array(mip.getSolution().col_value[: lp.num_col_]), bound, timed_out
 
     def _run(self) -> tuple[Floats, float]:

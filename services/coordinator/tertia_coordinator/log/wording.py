@@ -84,6 +84,8 @@ def _ask(ask: Fields) -> str:
     wish = f"best profile at {_series(question['price_eur_per_mwh'], 'EUR/MWh')}"
     if question.get("reach"):
         wish = "how far can you go"
+    if rival := question.get("rival"):
+        wish += f", or switch as in round {rival['hold']} for {rival['premium_eur']:,.2f} EUR"
     if corridor := question.get("corridor"):
         wish += f", between {_series(corridor['lower_kw'], 'kW')} and {_series(corridor['upper_kw'], 'kW')}"
     if pull := question.get("pull"):

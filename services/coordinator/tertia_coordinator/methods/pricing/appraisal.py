@@ -28,7 +28,7 @@ class Appraisal:
 
     async def run(self, accuracy_eur: float, hopeless_eur: float, keep_seconds: float) -> None:
         """Narrow the regret of the patterns that promise most, unless it is `hopeless_eur` or more."""
-        auction, book = self._auction, self._book
+        auction = self._auction
         for _ in range(MOST_PASSES):
             patterns = self._promising(accuracy_eur, hopeless_eur)
             if not patterns or auction.pool.seconds_left() < keep_seconds:

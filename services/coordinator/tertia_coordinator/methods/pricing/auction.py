@@ -29,7 +29,7 @@ class Auction:
         self.pool, self.aim = pool, aim
         self.book = Book(Groups(rows), aim.coupling.slots)
         self.round_seconds = 0.0
-        """How long the last round of linear programs took."""
+        """How long the last round of linear programs for all took."""
         self._exact_round_seconds = 0.0
         self._present = pool.present.copy()
 
@@ -97,7 +97,9 @@ class Auction:
         }
         answers = await self.pool.ask(questions)
         self._check_presence()
-        return {group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]}
+        return {
+            group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]
+        }
 
     def rounds_of(self, patterns: Ints) -> Ints:
         """For each group, a round in which it had this pattern: the same for all, if there is one."""
@@ -133,7 +135,7 @@ class Auction:
         answers = await self.pool.ask(question)
         if terms.mode == "exact":
             self._exact_round_seconds = max(self._exact_round_seconds, time.monotonic() - began)
-        else:
+        elif terms.asked.all():
             self.round_seconds = time.monotonic() - began
         if patterns is not None:
             self.book.tag(answers, patterns)

@@ -152,7 +152,9 @@ class Book:
             - self._own_charge_eur[:, -1:],
             UNKNOWN_EUR,
         )[:, :-1]
-        inward = np.where(beat_new, charged + elsewhere * self.gap_eur - self._own_charge_eur, UNKNOWN_EUR)[:, :-1]
+        inward = np.where(beat_new, charged + elsewhere * self.gap_eur - self._own_charge_eur, UNKNOWN_EUR)[
+            :, :-1
+        ]
         outward = (outward[:, :, None] + old).min(axis=1, initial=UNKNOWN_EUR)
         inward = (old + inward[:, None, :]).min(axis=2, initial=UNKNOWN_EUR)
         # A solver's tolerance can close a loop slightly below zero, which shortest paths would amplify.

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +10,15 @@ from tertia_coordinator.methods.pricing.aim import Aim
 from tertia_coordinator.methods.pricing.book import Book
 from tertia_coordinator.pool import MethodError
 from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_columns, add_rows, new_highs, run_to_optimum, set_options
+from tertia_shared.highs import (
+    Options,
+    add_columns,
+    add_rows,
+    has_solution,
+    new_highs,
+    run_to_optimum,
+    set_options,
+)
 from tertia_shared.questions import POWER_DECIMALS
 
 SELECTION_OPTIONS: Options = {
@@ -64,7 +71,6 @@ class Master:
         self._highs = new_highs({"presolve": "off"})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
         self._seen = 0
-        self._fixed = np.empty(0, dtype=np.int64)
         coupling, least = aim.coupling, aim.coupling.least_kw
         # The agents' rounding must not tip a sum that sits on a limit over it.
         rounding_kw = 10.0**-POWER_DECIMALS * len(book.groups.rows)
@@ -110,22 +116,21 @@ class Master:
 
     def mix(self, box: Box | None) -> Mix:
         """The best mix, if missing power can be bought, and surplus sold, at the prices of the box."""
-        self._set_box(box)
+        self.set_box(box)
         # A mix that is a little short of the best does no harm: no proof rests on it.
-        if (trouble := run_to_optimum(self._highs)) and not self._has_solution():
+        if (trouble := run_to_optimum(self._highs)) and not has_solution(self._highs):
             raise MethodError(f"the master program ended as {trouble!r}")
         return self._read()
 
-    def insist(self, box: Box | None) -> None:
-        """Rule out an unmet share, and without a box any imbalance. A search is then cut short much sooner."""
-        self._fixed = self._lost if box else np.append(self._trades, self._lost)
+    def insist(self, balanced: bool) -> None:
+        """Rule out an unmet share, and perhaps any trade. That cuts a selection's search far shorter."""
+        columns = np.append(self._lost, self._trades) if balanced else self._lost
+        self._highs.changeColsBounds(len(columns), columns, *np.zeros((2, len(columns))))
 
     def select(
-        self, box: Box | None, start: Ints | None, barred: Iterable[Ints], gap_eur: float, seconds: float
+        self, start: Ints | None, barred: Iterable[Ints], gap_eur: float, seconds: float
     ) -> Mix | None:
-        """As `mix`, but each group stays within one pattern, in no barred combination. Uses the master up."""
-        self._set_box(box)
-        self._highs.changeColsBounds(len(self._fixed), self._fixed, *np.zeros((2, len(self._fixed))))
+        """The best mix with one pattern per group, in no barred combination. This uses the master up."""
         patterns = self._book.pattern[self._groups, self._entries]
         choices, choice_of = np.unique(np.column_stack([self._groups, patterns]), axis=0, return_inverse=True)
         first_row, count = self._highs.getNumRow(), len(choices)
@@ -147,12 +152,9 @@ class Master:
         limits = {"mip_abs_gap": gap_eur, "mip_max_nodes": nodes, "time_limit": seconds}
         set_options(self._highs, {**SELECTION_OPTIONS, **limits})
         self._highs.run()
-        return self._read() if self._has_solution() else None
+        return self._read() if has_solution(self._highs) else None
 
-    def _has_solution(self) -> bool:
-        return self._highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-
-    def _set_box(self, box: Box | None) -> None:
+    def set_box(self, box: Box | None) -> None:
         box = box or Box(np.zeros(self._slots), self._aim.stray_eur_per_kw)
         offsets, count = np.outer(_STAIR_HEIGHTS, box.radius), len(self._trades)
         self._set_costs(self._trades, np.hstack([offsets + box.centre, offsets - box.centre]).ravel())

@@ -61,7 +61,10 @@ class PriceSearch:
         return self._master.mix(Box(self.price, radius, reach_kw))
 
     async def run(
-        self, rounds: int | None = None, keep_seconds: float = 0, is_futile: Callable[[], bool] = lambda: False
+        self,
+        rounds: int | None = None,
+        keep_seconds: float = 0,
+        is_futile: Callable[[], bool] = lambda: False,
     ) -> None:
         """Step until the estimated gap is small, or else for `rounds`, or until `keep_seconds` are left."""
         auction = self._auction
@@ -135,7 +138,11 @@ class PriceSearch:
 
 
 async def trim(
-    auction: Auction, patterns: Ints, price: Floats, rounds: int | None = None, to_beat: Candidate | None = None
+    auction: Auction,
+    patterns: Ints,
+    price: Floats,
+    rounds: int | None = None,
+    to_beat: Candidate | None = None,
 ) -> Candidate:
     """The best plan with these switches held. Each group's set is then convex, so any mix will do."""
     if not auction.book.entries_holding(patterns):
