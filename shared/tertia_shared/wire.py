@@ -20,10 +20,10 @@ parser.HMSG_RE = re.compile(rb"\AHMSG" + _ADDRESS + rb"(\d+) +(\d+)\r\n")
 
 _CROWD = 100
 """Up to this many messages since our own last one are read at once, so a small pool loses no time."""
-_PAUSE_SECONDS_PER_MESSAGE = 3e-5
+_PAUSE_SECONDS_PER_MESSAGE = 6e-5
 """A small share of the time that an agent takes to answer, and so of the round."""
-_LONGEST_PAUSE_SECONDS = 0.05
-_BATCH_BYTES = 16 << 10
+_LONGEST_PAUSE_SECONDS = 0.2
+_BATCH_BYTES = 64 << 10
 
 
 class _BatchingParser(parser.Parser):

@@ -15,6 +15,8 @@ from tertia_shared.errors import InputError
 
 POLL_SECONDS = 0.1
 PROGRESS_SECONDS = 0.5
+SLOWING = 0.02
+"""The longer a request has taken, the less often the services are asked about it."""
 COMMIT_SECONDS = 600.0
 """How long after its deadline a missing result means that the system is stuck."""
 
@@ -50,10 +52,10 @@ class DistributedEngine:
             self._system.check()
             if time.monotonic() > sent + patience:
                 raise RunError(f"request {request.id!r} has no result after {patience:.0f} s")
-            if time.monotonic() > shown + PROGRESS_SECONDS:
+            if time.monotonic() > shown + PROGRESS_SECONDS + SLOWING * (shown - sent):
                 self._show_progress(str(request.id))
                 shown = time.monotonic()
-            time.sleep(POLL_SECONDS)
+            time.sleep(POLL_SECONDS + SLOWING * (time.monotonic() - sent) / 4)
         return Result.model_validate_json(answer.content)
 
     def _show_progress(self, request_id: str) -> None:

@@ -23,8 +23,9 @@ from tertia_shared.messages import Answer, Ask, Flexibility, Prepare, Prepared, 
 from tertia_shared.questions import Proposal, Question, Window
 
 _TICK_SECONDS = 0.05
-_LONGEST_TICK_SECONDS = 0.25
-"""A longer tick means that we were held up ourselves, and answers may lie unread."""
+_TICK_SECONDS_PER_AGENT = 5e-5
+_TICK_LEEWAY_SECONDS = 0.2
+"""A tick that overruns by more means that we were held up ourselves, and answers may lie unread."""
 _RESEND_SECONDS = 0.5
 _RESEND_SECONDS_PER_AGENT = 0.001
 _PREPARE_SECONDS = 2.0
@@ -275,13 +276,13 @@ class BusPool:
     async def _wait(self) -> None:
         resent_at = 0.0
         while self._waiting:
-            before = time.monotonic()
+            before, tick = time.monotonic(), _TICK_SECONDS + _TICK_SECONDS_PER_AGENT * len(self.ids)
             with suppress(TimeoutError):
-                async with asyncio.timeout(_TICK_SECONDS):
+                async with asyncio.timeout(tick):
                     await self._complete.wait()
                     return
             if self._link.is_open:
-                seconds = min(time.monotonic() - before, _LONGEST_TICK_SECONDS)
+                seconds = min(time.monotonic() - before, tick + _TICK_LEEWAY_SECONDS)
                 for row, reason in self._patience.waited(seconds, self._waiting).items():
                     self.give_up(self.ids[row], reason)
             else:

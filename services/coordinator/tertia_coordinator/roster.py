@@ -67,6 +67,13 @@ class Roster:
         members = self._ledger.members
         return [members[agent] for agent in sorted(members) if self._state(agent) == "present"]
 
+    def count_present(self) -> int:
+        """An agent that is lost is never in step."""
+        return sum(each.in_step and each.unanswered <= AWAY_CALLS for each in self._presence.values())
+
+    def count_known(self) -> int:
+        return len(self._presence.keys() | self._declined.keys())
+
     def has_anyone(self) -> bool:
         return any(self._state(agent) == "present" for agent in self._presence)
 

@@ -211,7 +211,11 @@ class Coordinator:
 
     @property
     def present(self) -> int:
-        return len(self._roster.present())
+        return self._roster.count_present()
+
+    @property
+    def known(self) -> int:
+        return self._roster.count_known()
 
     def not_ready(self) -> list[str]:
         """Why a request that came now would have to wait. Empty if it would not."""

@@ -17,7 +17,7 @@ def create_api(
     def readiness() -> str:
         if reasons := coordinator.not_ready():
             raise NotReadyError("; ".join(reasons))
-        return f"Agents present: {coordinator.present} of {len(coordinator.agents())}."
+        return f"Agents present: {coordinator.present} of {coordinator.known}."
 
     app = create_app(
         "Tertia coordinator",
