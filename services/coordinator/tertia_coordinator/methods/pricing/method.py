@@ -74,4 +74,4 @@ async def _clear(auction: Auction, tolerance: float, keep_seconds: float) -> Flo
         await auction.ask("relaxed", auction.aim.opening_price())
     search = PriceSearch(auction, "relaxed", radius, tolerance=tolerance)
     await search.run(keep_seconds=keep_seconds)
-    return search.price
+    return search.next_price

@@ -40,6 +40,7 @@ class PriceSearch:
         self._auction, self._mode, self._patterns = auction, mode, patterns
         self._master = Master(auction.aim, auction.book)
         self._tolerance = tolerance
+        self._last_step: Mix | None = None
         self.best_entry: int
         self._review()
         self._stride = radius_eur_per_mwh / self._imbalance_kw()
@@ -48,6 +49,11 @@ class PriceSearch:
     @property
     def price(self) -> Floats:
         return self._auction.book.terms[self.best_entry].price
+
+    @property
+    def next_price(self) -> Floats:
+        """Halfway along the step that was too small to be worth a round."""
+        return self.price if self._last_step is None else (self.price + self._last_step.price) / 2
 
     def mix(self) -> Mix:
         return self._master.mix(None)
@@ -95,6 +101,7 @@ class PriceSearch:
         if step.cost_eur > enough_eur:
             return step
         if step.balanced or self._master.mix(self._horizon()).cost_eur <= enough_eur:
+            self._last_step = step
             return None
         # Little is left to gain nearby, but more may lie further off.
         for _ in range(MOST_DOUBLINGS):
