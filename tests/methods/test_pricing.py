@@ -19,18 +19,25 @@ def pool_of(case, kind=LocalPool, **options):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_an_exhaustive_search_finds_nothing_below_the_proven_bound(seed):
+def test_on_off_plant_ends_at_the_exhaustive_optimum_and_within_the_bound(seed):
     case = case_of(gensets(8, seed), np.random.default_rng(seed).uniform(50, 120, 2), tolerance=0.08)
     ours, best_eur = by_method(case), exhaustive_cost_eur(case)
     assert ours.share == 1
-    assert -1e-6 <= ours.cost_eur - best_eur <= ours.gap_bound_eur
+    assert -1e-6 <= ours.cost_eur - best_eur <= min(ours.gap_bound_eur, 0.003 * best_eur)
     assert by_central(case).cost_eur == pytest.approx(best_eur, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [2, 11, 15, 18, 20])
+@pytest.mark.parametrize("seed", [2, 11, 15, 18, 20, 37, 50, 84])
 def test_a_part_of_the_sweep(seed):
     case = random_case(seed)
     assert misses(by_method(case), by_central(case)) == []
+
+
+def test_on_off_plant_with_minimum_times_follows_a_shaped_request():
+    case = case_of(generate("onoff", 12, 79), np.repeat([17, 22, 25], 4), tolerance=0.1, first=80)
+    central = by_central(case)
+    assert central.share == 1
+    assert misses(by_method(case), central) == []
 
 
 def test_the_bound_covers_local_solves_that_were_cut_short(monkeypatch):

@@ -82,7 +82,7 @@ class Improvement:
         unproven = max(SOLVER_GAP_DISCOUNT * gaps, min(gaps, NEGLIGIBLE_GAP_EUR * len(book.groups.rows)))
         excess = (self._best.gap_bound_eur() - unproven) / (GOOD_ENOUGH * self._turnover_eur)
         # In a tiny pool one agent's pattern matters more, and an attempt costs less.
-        weight = max(MOST_ASKED / len(book.groups.rows), 0.5)
+        weight = max(MOST_ASKED / len(book.groups.rows), 2.0)
         return 0 if excess <= 1 else int(min(1 + weight * excess, MOST_PATIENCE))
 
     def _exact_search(self) -> PriceSearch:
