@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tertia_coordinator.methods.pricing.book import Book, RoundTerms
+from tertia_coordinator.methods.pricing.book import UNKNOWN_EUR, Book, RoundTerms
 from tertia_coordinator.methods.pricing.groups import MOST_GROUPS, Groups
 from tertia_coordinator.pool import Answers
 
@@ -30,7 +30,7 @@ def test_inferred_cost_differences_bound_the_true_ones(seed):
         book.add(terms, Answers(round_number, profiles[rows, chosen], chosen, gaps))
         true_costs.append(costs[rows, chosen])
     truth = np.array(true_costs).T
-    assert np.isfinite(book.dearer_eur).all()
+    assert (book.dearer_eur < UNKNOWN_EUR / 2).all()
     assert (truth[:, :, None] - truth[:, None, :] <= book.dearer_eur + 1e-9).all()
 
 

@@ -1,0 +1,53 @@
+"""Premiums against real agents, whose costs the test works out from their schedules."""
+
+import numpy as np
+import pytest
+
+from tertia_agent.plan import plan_cost_eur
+from tertia_coordinator.methods.pricing.aim import Aim
+from tertia_coordinator.methods.pricing.appraisal import Appraisal
+from tertia_coordinator.methods.pricing.auction import AgentsLostError, Auction
+from tertia_coordinator.pool import Dispatch
+from tertia_lab.examples import generate
+from tertia_lab.local_pool import LocalPool
+from tests.support.pools import case_of, gensets
+
+ACCURACY_EUR = 0.05
+
+
+async def two_patterns_each(case):
+    pool = LocalPool(case.sites, case.plans, case.window)
+    auction, shape = Auction(pool, Aim(case.coupling), np.arange(len(case.sites))), (len(case.sites), 2)
+    price = 2500 * case.coupling.eur_per_kw
+    await auction.ask("exact", price)
+    await auction.ask_near(pool.present, price, np.full(shape, -500.0), np.full(shape, -500.0), 1e5)
+    return auction
+
+
+def costs_eur(case, pool, answers):
+    plans = pool.plans(Dispatch(answers.power_kw, np.full(len(case.sites), answers.round)))
+    return np.array(
+        [plan_cost_eur(*each, case.window) for each in zip(case.sites, case.plans, plans, strict=True)]
+    )
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("paper", 1), ("cheap-loads", 2), ("paper", 3)])
+async def test_premiums_narrow_the_cost_of_a_pattern_and_keep_the_truth_inside(kind, seed):
+    case = case_of(generate(kind, 3, seed), [30, 30], first=86)
+    auction = await two_patterns_each(case)
+    book = auction.book
+    await Appraisal(auction).run(ACCURACY_EUR, hopeless_eur=1e4, keep_seconds=0)
+    assert book.asked[:, 2].all()
+    truth = costs_eur(case, auction.pool, book.answers[2]) - costs_eur(case, auction.pool, book.answers[0])
+    least, most = -book.dearer_eur[:, 0, 2], book.dearer_eur[:, 2, 0]
+    assert (least - 1e-3 <= truth).all()
+    assert (truth <= most + 1e-3).all()
+    assert (most - least < 0.05 * (book.dearer_eur[:, 0, 1] + book.dearer_eur[:, 1, 0]) + ACCURACY_EUR).all()
+
+
+async def test_an_agent_lost_during_an_offer_is_struck_from_the_book():
+    auction = await two_patterns_each(case_of(gensets(3, 0), [30, 30]))
+    auction.pool.present[0] = False
+    with pytest.raises(AgentsLostError):
+        await auction.ask_to_switch(0, {0: (1, 5.0), 1: (1, 5.0)})
+    assert not auction.book.power_kw[0].any()
