@@ -57,13 +57,14 @@ def has_solution(highs: highspy.Highs) -> bool:
     return highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
 
 
-def run_to_optimum(highs: highspy.Highs) -> str | None:
+def run_to_optimum(highs: highspy.Highs, may_be_infeasible: bool = False) -> str | None:
     """Solve a linear program. Returns None at an optimum, and otherwise HiGHS's words for how it ended."""
     highs.run()
-    if highs.getModelStatus() not in (
+    verdicts = [
         highspy.HighsModelStatus.kOptimal,
-        highspy.HighsModelStatus.kInfeasible,
-    ):
+        *[highspy.HighsModelStatus.kInfeasible] * may_be_infeasible,
+    ]
+    if highs.getModelStatus() not in verdicts:
         highs.clearSolver()  # A warm start can stall where a cold one does not.
         highs.run()
     status = highs.getModelStatus()

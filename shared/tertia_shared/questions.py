@@ -70,7 +70,7 @@ class Question(Schema):
     hold: int = Field(default=0, ge=0)
     """In `held` mode, the round whose answer sets the switches. Round 0 is the current plan."""
     rival: Rival | None = None
-    """In `held` mode, other switches to choose from."""
+    """In `held` mode, other switches to choose from. The other modes ignore it."""
     reach: bool = False
     """Ignore your own costs: go as far as you can in the direction of the prices."""
     corridor: Corridor | None = None

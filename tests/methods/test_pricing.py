@@ -6,6 +6,7 @@ import pytest
 from benchmarks.sweep import by_central, by_method, misses, random_case
 from tertia_coordinator.coupling import Coupling
 from tertia_coordinator.methods.pricing import auction, method, pricing
+from tertia_coordinator.methods.pricing.improvement import Improvement
 from tertia_coordinator.pool import MethodError
 from tertia_lab.dual_bound import dual_bound_eur
 from tertia_lab.examples import generate
@@ -120,6 +121,47 @@ async def test_the_others_cover_for_an_agent_lost_at_any_step(mode):
     dispatch = await pricing(pool, case.coupling)
     assert not pool.present[0]
     assert not dispatch.power_kw[0].any()
+    assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_the_best_plan_outlives_the_loss_of_an_agent_that_it_does_not_use(seed, monkeypatch):
+    case = case_of(gensets(8, seed), np.random.default_rng(seed).uniform(50, 120, 2), tolerance=0.08)
+    pool, improve = pool_of(case), Improvement.run
+
+    async def lose_one_as_time_runs_out(self):
+        await improve(self)
+        if pool.present.all():
+            pool.present[np.flatnonzero(~self.best.power_kw.any(axis=1))[0]] = False
+            pool.seconds_left = lambda: 0.0
+
+    monkeypatch.setattr(Improvement, "run", lose_one_as_time_runs_out)
+    dispatch = await pricing(pool, case.coupling)
+    assert not pool.present.all()
+    assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
+
+
+@pytest.mark.parametrize("lost_in_round", [1, 5, 15, 25])
+async def test_a_large_pool_covers_for_agents_that_are_lost(lost_in_round, monkeypatch):
+    class Losing(LocalPool):
+        async def ask(self, question):
+            self.present[[0, 70, 99]] &= self.rounds.total() + 1 < lost_in_round
+            return await super().ask(question)
+
+    monkeypatch.setattr(method, "LEAST_SAMPLE", 30)
+    case = case_of(gensets(100, 1), [900, 700], tolerance=0.005)
+    pool = pool_of(case, Losing)
+    dispatch = await pricing(pool, case.coupling)
+    assert not pool.present[99]
+    assert not dispatch.power_kw[~pool.present].any()
+    assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
+
+
+async def test_a_sampled_pool_with_no_time_to_correct_its_sample_is_still_served(monkeypatch):
+    monkeypatch.setattr(method, "LEAST_SAMPLE", 2)
+    monkeypatch.setattr(method, "CORRECTIONS", 0)
+    case = case_of(generate("paper", 6, 1), [70, 70], first=90)
+    dispatch = await pricing(pool_of(case), case.coupling)
     assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
 
 

@@ -24,8 +24,8 @@ async def two_patterns_each(case):
     return auction
 
 
-def costs_eur(case, pool, answers):
-    plans = pool.plans(Dispatch(answers.power_kw, np.full(len(case.sites), answers.round)))
+def costs_eur(case, pool, answers, asked):
+    plans = pool.plans(Dispatch(answers.power_kw, np.full(len(case.sites), answers.round) * asked))
     return np.array(
         [plan_cost_eur(*each, case.window) for each in zip(case.sites, case.plans, plans, strict=True)]
     )
@@ -36,13 +36,15 @@ async def test_premiums_narrow_the_cost_of_a_pattern_and_keep_the_truth_inside(k
     case = case_of(generate(kind, 3, seed), [30, 30], first=86)
     auction = await two_patterns_each(case)
     book = auction.book
+    base_eur = costs_eur(case, auction.pool, book.answers[0], True)
     await Appraisal(auction).run(ACCURACY_EUR, hopeless_eur=1e4, keep_seconds=0)
-    assert book.asked[:, 2].all()
-    truth = costs_eur(case, auction.pool, book.answers[2]) - costs_eur(case, auction.pool, book.answers[0])
-    least, most = -book.dearer_eur[:, 0, 2], book.dearer_eur[:, 2, 0]
-    assert (least - 1e-3 <= truth).all()
-    assert (truth <= most + 1e-3).all()
-    assert (most - least < 0.05 * (book.dearer_eur[:, 0, 1] + book.dearer_eur[:, 1, 0]) + ACCURACY_EUR).all()
+    for entry in range(2, len(book)):
+        asked = book.asked[:, entry]
+        truth = costs_eur(case, auction.pool, book.answers[entry], asked) - base_eur
+        assert (-book.dearer_eur[:, 0, entry] - 1e-3 <= truth)[asked].all()
+        assert (truth <= book.dearer_eur[:, entry, 0] + 1e-3)[asked].all()
+    doubt_eur = book.dearer_eur[:, 0] + book.dearer_eur[:, :, 0]
+    assert (doubt_eur[:, 2] < 0.05 * doubt_eur[:, 1])[book.asked[:, 2]].all()
 
 
 async def test_an_agent_lost_during_an_offer_is_struck_from_the_book():

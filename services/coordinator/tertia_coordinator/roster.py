@@ -68,7 +68,7 @@ class Roster:
         return [members[agent] for agent in sorted(members) if self._state(agent) == "present"]
 
     def count_present(self) -> int:
-        """An agent that is lost is never in step."""
+        # Far quicker than `present`, and the same, since an agent that is lost is never in step.
         return sum(each.in_step and each.unanswered <= AWAY_CALLS for each in self._presence.values())
 
     def count_known(self) -> int:

@@ -186,7 +186,7 @@ class Solver:
         return np.array(mip.getSolution().col_value[: lp.num_col_]), bound, timed_out
 
     def _run(self) -> tuple[Floats, float]:
-        if trouble := run_to_optimum(self._highs):
+        if trouble := run_to_optimum(self._highs, may_be_infeasible=True):
             infeasible = self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
             raise InfeasibleError if infeasible else SolverError(trouble)
         return np.array(self._highs.getSolution().col_value), self._highs.getObjectiveValue()

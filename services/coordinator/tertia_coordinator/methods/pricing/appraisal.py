@@ -2,7 +2,7 @@
 
 The book bounds that cost only loosely, above all for a pattern that a penalty brought out, and a choice
 among patterns is only as good as those bounds. An offer costs the agent two linear programs, and
-halves the range.
+halves the range on a logarithmic scale.
 """
 
 import numpy as np
@@ -87,5 +87,5 @@ class Appraisal:
 
 def _between(least_eur: float, most_eur: float, accuracy_eur: float) -> float:
     """The middle on a logarithmic scale, since a small regret needs to be known best."""
-    shift_eur = 4 * accuracy_eur
-    return float(least_eur + np.sqrt(shift_eur * (most_eur - least_eur + shift_eur)) - shift_eur)
+    shift_eur = 4 * accuracy_eur - min(least_eur, 0.0)
+    return float(np.sqrt((least_eur + shift_eur) * (most_eur + shift_eur)) - shift_eur)

@@ -96,7 +96,7 @@ class Auction:
             for group, (pattern, premium_eur) in offers.items()
         }
         answers = await self.pool.ask(questions)
-        self._check_presence()
+        self.check_presence()
         return {
             group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]
         }
@@ -140,10 +140,11 @@ class Auction:
         if patterns is not None:
             self.book.tag(answers, patterns)
         self.book.add(terms, answers)
-        self._check_presence()
+        self.check_presence()
 
-    def _check_presence(self) -> None:
-        if (self._present != self.pool.present).any():
-            self._present = self.pool.present.copy()
-            self.book = self.book.without(~self._present)
+    def check_presence(self) -> None:
+        present = self.pool.present.copy()
+        if (lost := self._present & ~present).any():
+            self._present = present
+            self.book.strike(lost)
             raise AgentsLostError

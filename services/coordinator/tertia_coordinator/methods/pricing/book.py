@@ -8,7 +8,7 @@ where charge_k is what question k makes a profile pay: less its earnings, plus a
 these inequalities are shortest paths, which the book keeps for every pair of proposals.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,11 @@ class RoundTerms:
         nothing = np.zeros((groups, len(price)))
         return cls(mode, price, np.ones(groups, dtype=bool), np.zeros(len(price)), nothing, nothing)
 
+    def only(self, groups: Ints) -> "RoundTerms":
+        return replace(
+            self, asked=self.asked[groups], lower_kw=self.lower_kw[groups], upper_kw=self.upper_kw[groups]
+        )
+
     def charge_eur(self, power_kw: Floats) -> Floats:
         """For groups × proposals × slots of power."""
         charge: Floats = -(power_kw @ self.price)
@@ -64,7 +69,7 @@ class Book:
         self.asked = np.zeros((len(groups), 0), dtype=bool)
         self._own_charge_eur = np.zeros((len(groups), 0))
         self._penalised: list[int] = []
-        self._first_entries: dict[tuple[int, bytes], int] = {}
+        self._first_entries: list[dict[bytes, int]] = [{} for _ in range(len(groups))]
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -114,13 +119,21 @@ class Book:
         eur = max(eur, -dearer[other, entry])  # as in `_link_last`, no loop may fall below zero
         np.minimum(dearer, dearer[:, entry, None] + eur + dearer[other], out=dearer)
 
-    def without(self, lost: Bools) -> "Book":
-        """The same rounds, as if these agents had stayed on their plans throughout."""
-        book = Book(self.groups, self.power_kw.shape[2])
-        for terms, answers in zip(self.terms, self.answers, strict=True):
+    def strike(self, lost: Bools) -> None:
+        """Rewrite the rounds as if these agents had stayed on their plans throughout."""
+        for answers in self.answers:
             answers.power_kw[lost], answers.pattern[lost], answers.gap_eur[lost] = 0, 0, 0
-            book.add(terms, answers)
-        return book
+        groups = np.flatnonzero(self.groups.sum(lost.astype(float)))
+        if not len(groups):
+            return
+        part = Book(self.groups.only(groups), self.power_kw.shape[2])
+        for terms, answers in zip(self.terms, self.answers, strict=True):
+            part.add(terms.only(groups), answers)
+        self.power_kw[groups], self.pattern[groups] = part.power_kw, part.pattern
+        self.dearer_eur[groups], self.gap_eur[groups] = part.dearer_eur, part.gap_eur
+        self._own_charge_eur[groups] = part._own_charge_eur
+        for group, first_entries in zip(groups.tolist(), part._first_entries, strict=True):
+            self._first_entries[group] = first_entries
 
     def estimates_eur(self, among: Bools) -> Floats:
         """A cost for each chosen proposal, up to a constant per group: the middle of what is possible."""
@@ -133,7 +146,7 @@ class Book:
         tags = answers.pattern[self.groups.members(group)]
         if tags.min() == NO_PATTERN:
             return NO_PATTERN
-        return self._first_entries.setdefault((group, tags.tobytes()), len(self))
+        return self._first_entries[group].setdefault(tags.tobytes(), len(self))
 
     def _link_last(self) -> None:
         old, power, pattern = self.dearer_eur, self.power_kw, self.pattern

@@ -10,6 +10,9 @@ from tertia_coordinator.pool import NO_PATTERN, Dispatch
 from tertia_shared.arrays import Floats, Ints
 from tertia_shared.questions import POWER_DECIMALS
 
+PROVEN_SHARE = 0.005
+"""A share counts as the largest if no plan can hold this much more of the request."""
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -76,6 +79,8 @@ class Candidate:
             return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
         if self.auction.pool.seconds_left() <= self.auction.last_attempt_seconds:
             reason = "this is the largest share that was found before the deadline"
+        elif self.gap_bound_eur() > PROVEN_SHARE * self.auction.aim.lost_eur:
+            reason = "this is the largest share that was found to hold in every slot"
         else:
             reason = "this is the largest share that the pool can hold in every slot"
         if self.auction.aim.loosest.allows(power.sum(axis=0)):

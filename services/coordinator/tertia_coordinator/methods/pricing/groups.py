@@ -10,10 +10,10 @@ LONERS = 24
 
 
 class Groups:
-    def __init__(self, rows: Ints) -> None:
+    def __init__(self, rows: Ints, sizes: Ints | None = None) -> None:
         self.rows = rows
         """The agents' rows in the pool, group after group."""
-        self.sizes = _sizes(len(rows))
+        self.sizes = _sizes(len(rows)) if sizes is None else sizes
         self._firsts = np.cumsum(self.sizes) - self.sizes
 
     def __len__(self) -> int:
@@ -21,6 +21,9 @@ class Groups:
 
     def members(self, group: int) -> Ints:
         return self.rows[self._firsts[group] :][: self.sizes[group]]
+
+    def only(self, groups: Ints) -> "Groups":
+        return Groups(np.concatenate([self.members(group) for group in groups.tolist()]), self.sizes[groups])
 
     def sum(self, per_agent: Floats) -> Floats:
         return np.add.reduceat(per_agent[self.rows], self._firsts, axis=0)

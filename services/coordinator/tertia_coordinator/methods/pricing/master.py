@@ -42,6 +42,10 @@ _STAIR_HEIGHTS = np.append(_STAIR_ENDS - _STAIR_WIDTHS / 2, 1)
 """A line from (0, 0) to (1, 1), then flat. Stairs keep the master linear, and are finest near zero."""
 
 
+class MasterError(MethodError):
+    """HiGHS failed on the master program."""
+
+
 @dataclass(frozen=True)
 class Box:
     """The prices that the master may propose, in € per kW and slot."""
@@ -70,6 +74,7 @@ class Master:
         self._slots = slots = aim.coupling.slots
         self._highs = new_highs({"presolve": "off"})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
+        self._groups = self._entries = np.empty(0, dtype=np.int64)
         self._seen = 0
         coupling, least = aim.coupling, aim.coupling.least_kw
         # The agents' rounding must not tip a sum that sits on a limit over it.
@@ -119,7 +124,7 @@ class Master:
         self.set_box(box)
         # A mix that is a little short of the best does no harm: no proof rests on it.
         if (trouble := run_to_optimum(self._highs)) and not has_solution(self._highs):
-            raise MethodError(f"the master program ended as {trouble!r}")
+            raise MasterError(f"the master program ended as {trouble!r}")
         return self._read()
 
     def insist(self, balanced: bool) -> None:

@@ -1,5 +1,6 @@
 """The steps of `pricing`: discover the price, one exact round, trim, and improve where that is not enough."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,20 +24,20 @@ CORRECTIONS = 2
 
 async def pricing(pool: Pool, coupling: Coupling) -> Dispatch:
     auction = Auction(pool, Aim(coupling), np.arange(len(pool.present)))
+    improvement = None
     while pool.present.any():
-        try:
-            return await _negotiate(auction)
-        except AgentsLostError:
-            continue  # the book keeps what the others have said, so little is asked twice
+        with suppress(AgentsLostError):  # the book keeps what the others have said, so little is asked twice
+            if not auction.book.entries("exact"):
+                await auction.ask("exact", await _discover(auction))
+            book, entry = auction.book, auction.book.entries("exact")[0]
+            # A loss can merge a group's patterns, so the best plan's are looked up again.
+            entries = improvement.best.patterns if improvement else entry
+            patterns = book.pattern[np.arange(len(book.groups)), entries]
+            improvement = Improvement(auction, await trim(auction, patterns, book.terms[entry].price))
+            await improvement.run()
+            auction.check_presence()
+            return improvement.best.dispatch()
     raise MethodError("no agent is left")
-
-
-async def _negotiate(auction: Auction) -> Dispatch:
-    if not auction.book.entries("exact"):
-        await auction.ask("exact", await _discover(auction))
-    entry = auction.book.entries("exact")[0]
-    candidate = await trim(auction, auction.book.pattern[:, entry], auction.book.terms[entry].price)
-    return (await Improvement(auction, candidate).run()).dispatch()
 
 
 async def _discover(auction: Auction) -> Floats:
@@ -58,7 +59,8 @@ async def _discover_on_sample(auction: Auction, keep_seconds: float) -> Floats:
     for _ in range(CORRECTIONS):
         if auction.pool.seconds_left() - auction.round_seconds < keep_seconds:
             break
-        await auction.ask("relaxed", price)
+        with suppress(AgentsLostError):
+            await auction.ask("relaxed", price)
         power_kw = auction.book.answers[-1].power_kw
         bias_kw = power_kw[rows].sum(axis=0) - power_kw.sum(axis=0) * size / agents
         sample.aim = Aim(replace(coupling, knots_kw=knots_kw + bias_kw[:, None]))
@@ -67,11 +69,13 @@ async def _discover_on_sample(auction: Auction, keep_seconds: float) -> Floats:
 
 
 async def _clear(auction: Auction, tolerance: float, keep_seconds: float) -> Floats:
-    if len(auction.book):
-        radius = NEARBY * auction.level_eur_per_mwh(auction.book.terms[-1].price)
-    else:
-        radius = OPENING_RADIUS_EUR_PER_MWH
-        await auction.ask("relaxed", auction.aim.opening_price())
-    search = PriceSearch(auction, "relaxed", radius, tolerance=tolerance)
-    await search.run(keep_seconds=keep_seconds)
-    return search.next_price
+    radius = OPENING_RADIUS_EUR_PER_MWH
+    while True:
+        with suppress(AgentsLostError):
+            if len(auction.book):
+                radius = NEARBY * auction.level_eur_per_mwh(auction.book.terms[-1].price)
+            else:
+                await auction.ask("relaxed", auction.aim.opening_price())
+            search = PriceSearch(auction, "relaxed", radius, tolerance=tolerance)
+            await search.run(keep_seconds=keep_seconds)
+            return search.next_price

@@ -11,7 +11,7 @@ from tertia_shared.questions import Mode
 
 MOST_ASKED = 12
 """How many agents most of these ask."""
-FIRM = 10.0
+FIRM_PENALTY = 10.0
 """A penalty of this many times the price gets agents to a target, unless that is very dear."""
 OPEN_END_KW = 1e8
 
@@ -39,7 +39,7 @@ class Scout:
     async def push_all(self, way: int) -> None:
         """For the whole window, push every lone agent up (1), down (−1) or to its plan (0)."""
         target = np.full(self._best.power_kw.shape, way * 10 * np.abs(self._book.power_kw).max(initial=1))
-        await self.ask_for(self._book.groups.sizes == 1, target, FIRM)
+        await self.ask_for(self._book.groups.sizes == 1, target, FIRM_PENALTY)
 
     async def probe(self) -> None:
         """Push agents from their profiles for a stretch of the window, to see who would move next."""

@@ -19,7 +19,7 @@ NEARBY = 0.03
 """The first box around a price that is nearly right, as a share of that price."""
 WIDEST_TRIM = 10
 """Held switches cannot meet the aim if a move of this many times the price does not get there."""
-FARTHEST = 0.05
+HORIZON_SHARE = 0.05
 """A search for a price alone ends when little is left to gain within this share of that price."""
 MOST_DOUBLINGS = 40
 STRIDE_CHANGE = 0.4, 6.0
@@ -88,7 +88,7 @@ class PriceSearch:
             change = 0.5 / max(1 - gained_eur / promised_eur, 1e-3)
             self._stride *= float(np.clip(change, *STRIDE_CHANGE))
 
-    def dual_eur(self) -> float:
+    def floor_eur(self) -> float:
         """What no mix can cost less than, on the scale of `Candidate.estimate_eur`."""
         book, entry = self._auction.book, self.best_entry
         cost_eur = book.estimates_eur(book.pattern != NO_PATTERN)[:, entry].sum()
@@ -115,7 +115,7 @@ class PriceSearch:
         if self._patterns is not None:
             return None
         level = self._auction.level_eur_per_mwh(self.price)
-        return Box(self.price, FARTHEST * level * self._auction.aim.coupling.eur_per_kw)
+        return Box(self.price, HORIZON_SHARE * level * self._auction.aim.coupling.eur_per_kw)
 
     def _imbalance_kw(self) -> float:
         """At the best price. Even inside its limits, the sum may be a little off where it should be."""
@@ -160,7 +160,7 @@ async def trim(
     search = PriceSearch(auction, "held", NEARBY * level, patterns, tolerance)
 
     def is_futile() -> bool:
-        if to_beat and search.dual_eur() >= to_beat.estimate_eur():
+        if to_beat and search.floor_eur() >= to_beat.estimate_eur():
             return True
         return auction.level_eur_per_mwh(search.price - price) > WIDEST_TRIM * level
 
