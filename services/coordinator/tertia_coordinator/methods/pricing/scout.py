@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tertia_coordinator.methods.pricing.aim import LOST_EUR_PER_MWH
 from tertia_coordinator.methods.pricing.auction import Auction
 from tertia_coordinator.methods.pricing.candidate import Candidate
 from tertia_coordinator.methods.pricing.search import NEARBY, PriceSearch
@@ -39,7 +40,8 @@ class Scout:
     async def push_all(self, way: int) -> None:
         """For the whole window, push every lone agent up (1), down (−1) or to its plan (0)."""
         target = np.full(self._best.power_kw.shape, way * 10 * np.abs(self._book.power_kw).max(initial=1))
-        await self.ask_for(self._book.groups.sizes == 1, target, FIRM_PENALTY)
+        firmness = FIRM_PENALTY if self._best.fulfils else LOST_EUR_PER_MWH / self._level_eur_per_mwh
+        await self.ask_for(self._book.groups.sizes == 1, target, firmness)
 
     async def probe(self) -> None:
         """Push agents from their profiles for a stretch of the window, to see who would move next."""
@@ -66,7 +68,8 @@ class Scout:
         else:
             limits = aim.coupling.lower_kw, aim.coupling.upper_kw
             lower, upper = (np.clip(limit - others, -OPEN_END_KW, OPEN_END_KW) for limit in limits)
-            penalty = self._level_eur_per_mwh * 10 ** self._random.uniform(0.1, 0.7 if fulfils else 2.5)
+            most = 5.0 if fulfils else max(LOST_EUR_PER_MWH / self._level_eur_per_mwh, 5.0)
+            penalty = self._level_eur_per_mwh * most ** self._random.uniform(0.15, 1)
             await self._auction.ask_near(asked, aim.opening_price(), lower, upper, penalty)
 
     async def ask_for(self, asked: Bools, target_kw: Floats, firmness: float) -> None:
