@@ -28,7 +28,7 @@ def test_on_off_plant_ends_at_the_exhaustive_optimum_and_within_the_bound(seed):
     assert by_central(case).cost_eur == pytest.approx(best_eur, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [2, 11, 15, 18, 20, 37, 50, 84])
+@pytest.mark.parametrize("seed", [2, 11, 15, 18, 20, 37, 50, 84, 142])
 def test_a_part_of_the_sweep(seed):
     case = random_case(seed)
     assert misses(by_method(case), by_central(case)) == []

@@ -23,6 +23,7 @@ SOLVER_GAP_DISCOUNT = 0.75
 NEARBY_ROUNDS = 3
 POLISH_TIME_SHARE = 0.12
 """Once a plan fulfils the request, attempts at a cheaper one start for this share of the time left."""
+TURNS = "probe", "nudge", "dive", "nudge", "repair", "dive"
 MOST_ATTEMPTS = 40
 MOST_PATIENCE = 16
 SELECTION_SECONDS = 5.0
@@ -53,7 +54,7 @@ class Improvement:
                 break
             before = self.best
             await self._gather(attempt)
-            await self._appraise(min(self._hopeless_eur, self._turnover_eur))
+            await self._appraise()
             await self._select()
             gain_eur = before.estimate_eur() - self.best.estimate_eur()
             fruitless = 0 if gain_eur > TOLERANCE * self._turnover_eur else fruitless + 1
@@ -98,21 +99,26 @@ class Improvement:
         """Ask for patterns that the book lacks, in turns of several kinds."""
         book, self._search = self._auction.book, self._exact_search()
         scout = Scout(self._auction, self.best, self._search.price, self._random)
+        turn = TURNS[attempt % len(TURNS)]
         if attempt % 4 == 0 and is_lumpy(book):
             await self._survey(scout)
             await self._splice(scout)
-        elif attempt in (0, 2):
-            await scout.approach_ideal("relaxed" if attempt == 0 and book.entries("relaxed") else "exact")
+        elif attempt == 0:
+            await scout.approach_ideal()
         elif attempt == 1:
             await self._search.run(NEARBY_ROUNDS, self._stop_at_seconds)
         elif attempt == 4 and not self.best.fulfils:
             await self._survey(scout)
-        elif attempt % 2 and self.best.fulfils:
+        elif turn == "dive":
+            patterns = await scout.dive(lambda: self._has_time)
+            await self._appraise()
+            await self._try(patterns)
+        elif turn == "nudge" and self.best.fulfils:
             await scout.nudge()
-        elif attempt % 3 == 0:
+        elif turn == "probe":
             await scout.probe()
         else:
-            await scout.repair(min(attempt // 5, attempt % 3), GOOD_ENOUGH * self._turnover_eur)
+            await scout.repair(min(attempt // 10, 2), GOOD_ENOUGH * self._turnover_eur)
 
     async def _survey(self, scout: Scout) -> None:
         for way in (0, 1, -1):
@@ -133,7 +139,9 @@ class Improvement:
         await self._appraise(hopeless_eur)
         await self._try(patterns)
 
-    async def _appraise(self, hopeless_eur: float) -> None:
+    async def _appraise(self, hopeless_eur: float | None = None) -> None:
+        if hopeless_eur is None:
+            hopeless_eur = self._hopeless_eur if self.best.fulfils else self._turnover_eur
         await self._appraisal.run(TOLERANCE * self._turnover_eur / 2, hopeless_eur, self._stop_at_seconds)
 
     async def _select(self) -> None:

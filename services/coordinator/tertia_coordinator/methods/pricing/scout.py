@@ -1,13 +1,16 @@
 """Ways to ask agents for patterns that a bare price does not bring out."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tertia_coordinator.methods.pricing.aim import LOST_EUR_PER_MWH
 from tertia_coordinator.methods.pricing.auction import Auction
 from tertia_coordinator.methods.pricing.candidate import Candidate
+from tertia_coordinator.methods.pricing.master import Box, Master
 from tertia_coordinator.methods.pricing.search import NEARBY, PriceSearch
 from tertia_coordinator.pool import NO_PATTERN
-from tertia_shared.arrays import Bools, Floats
+from tertia_shared.arrays import Bools, Floats, Ints
 from tertia_shared.questions import Mode
 
 MOST_ASKED = 12
@@ -25,12 +28,38 @@ class Scout:
         self._price, self._random = price, random
         self._level_eur_per_mwh = auction.level_eur_per_mwh(price)
 
-    async def approach_ideal(self, mode: Mode) -> None:
-        """Ask for profiles near the best mix of the answers in this mode, whatever their patterns."""
-        search = PriceSearch(self._auction, mode, NEARBY * self._level_eur_per_mwh)
+    @property
+    def _loosest_mode(self) -> Mode:
+        """A large pool may have had no time to ask everybody for a relaxation."""
+        return "relaxed" if self._book.entries("relaxed") else "exact"
+
+    async def approach_ideal(self) -> None:
+        """Ask for profiles near the best mix of the relaxations."""
+        search = PriceSearch(self._auction, self._loosest_mode, NEARBY * self._level_eur_per_mwh)
         ideal = np.einsum("gk,gkt->gt", search.near_mix().weights, self._book.power_kw)
         asked = self._pick(np.abs(ideal - self._best.power_kw).sum(axis=1))
         await self.ask_for(asked, ideal, 0.5)
+
+    async def dive(self, has_time: Callable[[], bool]) -> Ints:
+        """Settle agents one by one, each near its part of what the relaxations of the rest leave to it.
+
+        Those that come later make up for the rounding of those before. Returns the patterns.
+        """
+        book, patterns, free = self._book, self._best.patterns.copy(), self._pick_any()
+        box = Box(self._price, self._level_eur_per_mwh * self._auction.aim.coupling.eur_per_kw)
+        sizes_kw = np.ptp(book.power_kw, axis=1).sum(axis=1) * self._random.uniform(0.5, 1, len(free))
+        firmness = 10 ** self._random.uniform(-1.3, 0.3)
+        for group in np.flatnonzero(free)[np.argsort(-sizes_kw[free])].tolist():
+            if not has_time():
+                break
+            relaxed = np.isin(np.arange(len(book)), book.entries(self._loosest_mode))
+            among = np.where(free[:, None], relaxed, book.pattern == patterns[:, None])
+            master = Master(self._auction.aim, book)
+            master.offer(among, book.estimates_eur(among))
+            ideal = np.einsum("gk,gkt->gt", master.mix(box).weights, book.power_kw)
+            await self.ask_for(np.arange(len(free)) == group, ideal, firmness)
+            patterns[group], free[group] = book.pattern[group, -1], False
+        return patterns
 
     async def nudge(self) -> None:
         """Let agents leave their profiles for the price that holds now, but not far."""
