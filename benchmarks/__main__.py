@@ -31,5 +31,6 @@ if __name__ == "__main__":
             table += (lines := report.lines(measured))
             print(*lines, sep="\n", flush=True)
             (options.out / "methods.md").write_text("\n".join(table) + "\n", encoding="utf-8")
-    report.draw(rows, options.out / "methods.png")
+    if shown := report.points(rows):
+        report.draw(shown, options.out / "methods.png")
     print(f"\nWritten to {options.out}")

@@ -2,6 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.methods import Row
 from tertia_lab.charts import GREY, SERIES, chart
@@ -55,27 +59,43 @@ def _number(value: float | None, decimals: int) -> str:
     return "" if value is None else f"{value:,.{decimals}f}"
 
 
-def draw(rows: Sequence[Row], path: Path) -> None:
-    rows = [row for row in rows if row.case.kind == "paper" and row.case.sites >= min(TABLE_4)]
-    if not rows:
-        return
+class Point(NamedTuple):
+    method: str
+    sites: int
+    seconds: float
+    capped: bool
+    gap_percent: float | None
+
+
+def points(rows: Sequence[Row]) -> list[Point]:
+    """The rows that the chart shows: those of the paper's pools."""
+    return [
+        Point(row.run.result.method, row.case.sites, row.run.result.seconds, row.run.capped, row.gap_percent)
+        for row in rows
+        if row.case.kind == "paper" and row.case.sites >= min(TABLE_4)
+    ]
+
+
+def draw(shown: Sequence[Point], path: Path) -> None:
     with chart(path, height=4) as figure:
         speed, quality = figure.subplots(1, 2)
-        for colour, method in zip(SERIES, dict.fromkeys(row.run.result.method for row in rows), strict=False):
-            own = [row for row in rows if row.run.result.method == method]
-            speed.plot([row.case.sites for row in own], [row.run.result.seconds for row in own], color=colour)
-            for row in own:
-                face = "white" if row.run.capped else colour
-                speed.plot(row.case.sites, row.run.result.seconds, "o", color=colour, markerfacecolor=face)
-            gaps = {row.case.sites: row.gap_percent for row in own if row.gap_percent}
-            quality.plot(list(gaps), list(gaps.values()), "o-", color=colour, label=method)
-        quality.plot(
-            list(TABLE_4), [gap for *_, gap in TABLE_4.values()], "s--", color=GREY, label="the paper"
-        )
-        speed.set(title="Seconds to commit (hollow: stopped at the cap)")
+        for colour, method in zip(SERIES, dict.fromkeys(point.method for point in shown), strict=False):
+            own = [point for point in shown if point.method == method]
+            for axes, field in ((speed, "seconds"), (quality, "gap_percent")):
+                values = [(point, getattr(point, field)) for point in own if getattr(point, field)]
+                ended = [(point.sites, value) for point, value in values if not point.capped]
+                axes.plot(*np.reshape(ended, (-1, 2)).T, "o-", color=colour, label=method)
+                capped = [(point.sites, value) for point, value in values if point.capped]
+                axes.plot(*np.reshape(capped, (-1, 2)).T, "o", color=colour, markerfacecolor="white")
+        gaps = [gap for *_, gap in TABLE_4.values()]
+        quality.plot(list(TABLE_4), gaps, "s--", color=GREY, label="the paper")
+        speed.plot([], [], "o", color=GREY, markerfacecolor="white", label="stopped at the cap")
+        speed.set(title="Seconds to commit")
         quality.set(title="Gap to the lower bound, %")
-        quality.legend()
         for axes in (speed, quality):
             axes.set(xscale="log", yscale="log", xlabel="sites")
-            axes.xaxis.set_major_formatter("{x:,.0f}")
-            axes.yaxis.set_major_formatter("{x:g}")
+            axes.legend()
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(LogLocator(subs=(1, 3)))
+                axis.set_major_formatter("{x:,g}")
+                axis.set_minor_formatter(NullFormatter())
