@@ -60,11 +60,9 @@ def has_solution(highs: highspy.Highs) -> bool:
 def run_to_optimum(highs: highspy.Highs, may_be_infeasible: bool = False) -> str | None:
     """Solve a linear program. Returns None at an optimum, and otherwise HiGHS's words for how it ended."""
     highs.run()
-    verdicts = [
-        highspy.HighsModelStatus.kOptimal,
-        *[highspy.HighsModelStatus.kInfeasible] * may_be_infeasible,
-    ]
-    if highs.getModelStatus() not in verdicts:
+    status = highs.getModelStatus()
+    is_refuted = may_be_infeasible and status == highspy.HighsModelStatus.kInfeasible
+    if status != highspy.HighsModelStatus.kOptimal and not is_refuted:
         highs.clearSolver()  # A warm start can stall where a cold one does not.
         highs.run()
     status = highs.getModelStatus()

@@ -135,6 +135,11 @@ class Book:
         for group, first_entries in zip(groups.tolist(), part._first_entries, strict=True):
             self._first_entries[group] = first_entries
 
+    def mixed_kw(self, weights: Floats) -> Floats:
+        """Groups × slots, for weights on the first so many entries."""
+        power: Floats = np.einsum("gk,gkt->gt", weights, self.power_kw[:, : weights.shape[1]])
+        return power
+
     def estimates_eur(self, among: Bools) -> Floats:
         """A cost for each chosen proposal, up to a constant per group: the middle of what is possible."""
         share = among / among.sum(axis=1, keepdims=True)

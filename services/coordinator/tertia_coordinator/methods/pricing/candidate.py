@@ -28,9 +28,7 @@ class Candidate:
     @property
     def power_kw(self) -> Floats:
         """Groups × slots."""
-        proposals = self.auction.book.power_kw[:, : self.weights.shape[1]]
-        power: Floats = np.einsum("gk,gkt->gt", self.weights, proposals)
-        return power
+        return self.auction.book.mixed_kw(self.weights)
 
     @property
     def fulfils(self) -> bool:

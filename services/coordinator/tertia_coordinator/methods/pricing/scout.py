@@ -36,7 +36,7 @@ class Scout:
     async def approach_ideal(self) -> None:
         """Ask for profiles near the best mix of the relaxations."""
         search = PriceSearch(self._auction, self._loosest_mode, NEARBY * self._level_eur_per_mwh)
-        ideal = np.einsum("gk,gkt->gt", search.near_mix().weights, self._book.power_kw)
+        ideal = self._book.mixed_kw(search.near_mix().weights)
         asked = self._pick(np.abs(ideal - self._best.power_kw).sum(axis=1))
         await self.ask_for(asked, ideal, 0.5)
 
@@ -56,7 +56,7 @@ class Scout:
             among = np.where(free[:, None], relaxed, book.pattern == patterns[:, None])
             master = Master(self._auction.aim, book)
             master.offer(among, book.estimates_eur(among))
-            ideal = np.einsum("gk,gkt->gt", master.mix(box).weights, book.power_kw)
+            ideal = book.mixed_kw(master.mix(box).weights)
             await self.ask_for(np.arange(len(free)) == group, ideal, firmness)
             patterns[group], free[group] = book.pattern[group, -1], False
         return patterns
