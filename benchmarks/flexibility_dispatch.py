@@ -11,9 +11,9 @@ import time
 
 import numpy as np
 
-from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.methods.flexibility import share_out
-from tertia_shared.market.functions import DEFAULT_POINTS, PAPER_POINTS, FlexibilityFunction
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.flexibility import share_out
+from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PAPER_POINTS, FlexibilityFunction
 
 SLOTS = 8
 REPEATS = 15

@@ -16,16 +16,17 @@ from typing import Any
 import numpy as np
 
 import tertia
-from tertia.commands.generate import write_pool
-from tertia_agent.planning import with_baseline
-from tertia_agent.site import Site
-from tertia_coordinator.methods import METHODS
-from tertia_coordinator.methods.admm import VARIANTS, Iterate
-from tertia_coordinator.methods.admm.iteration import PRIMAL_TOLERANCE, SOFT_BELOW, Iteration
-from tertia_lab import charts, examples
+from tertia.commands.sites.generate import write_pool
+from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.admm import VARIANTS, Iterate
+from tertia_coordinator.optimisation.admm.iteration import PRIMAL_TOLERANCE, SOFT_BELOW, Iteration
+from tertia_coordinator.optimisation.methods import METHODS
+from tertia_lab import examples
+from tertia_lab.charts import style
 from tertia_lab.examples.home_files import case_from_files
 from tertia_lab.examples.homes import HOMES, Case
-from tertia_lab.homes_study import HomesStudy
+from tertia_lab.studies.homes import HomesStudy
 
 PARTS = ("offer", "delivery", "variants")
 DISTRIBUTED = ("admm", "pricing")
@@ -76,19 +77,19 @@ async def converge(study: HomesStudy, variant: str) -> list[Iterate]:
 def draw_convergence(path: Path, study: HomesStudy, traces: dict[str, list[Iterate]]) -> None:
     coupling = study.accepted.coupling
     slot = int(np.abs(coupling.least_kw).argmax())
-    with charts.chart(path, height=4.4) as figure:
+    with style.chart(path, height=4.4) as figure:
         residual, price = figure.subplots(1, 2, sharex=True)
-        for (name, iterates), colour in zip(traces.items(), reversed(charts.SERIES), strict=True):
-            style: dict[str, Any] = {
+        for (name, iterates), colour in zip(traces.items(), reversed(style.SERIES), strict=True):
+            line: dict[str, Any] = {
                 "color": colour,
                 "marker": "o",
                 "markevery": [-1] * iterates[-1].converged,
             }
-            style["linewidth"] = 3.5 if name == "fast-pj" else 1.6  # two-step often lies on top of it
-            residual.semilogy([100 * max(each.primal, 1e-4) for each in iterates], label=name, **style)
-            price.plot([each.price[slot] / coupling.eur_per_kw[slot] for each in iterates], **style)
+            line["linewidth"] = 3.5 if name == "fast-pj" else 1.6  # two-step often lies on top of it
+            residual.semilogy([100 * max(each.primal, 1e-4) for each in iterates], label=name, **line)
+            price.plot([each.price[slot] / coupling.eur_per_kw[slot] for each in iterates], **line)
         for share in (SOFT_BELOW, PRIMAL_TOLERANCE):
-            residual.axhline(100 * share, **charts.BASELINE)
+            residual.axhline(100 * share, **style.BASELINE)
         residual.yaxis.set_major_formatter("{x:g}")
         residual.set(title="Primal residual", xlabel="iteration", ylabel="% of the request")
         price.set(title="Price at 20:00", xlabel="iteration", ylabel="€/MWh")

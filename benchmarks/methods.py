@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.trial import Run, Trial
-from tertia.commands.generate import write_pool
+from tertia.commands.sites.generate import write_pool
 from tertia_lab.examples.paper import PRICE_EUR_PER_MWH, slot_start
-from tertia_shared.activation import Request
+from tertia_shared.protocol.request import Request
 
 BASELINES = ("tightening", "central")
 PRICING_SECONDS = 900.0

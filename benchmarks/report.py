@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.methods import Row
-from tertia_lab.charts import GREY, SERIES, chart
+from tertia_lab.charts.style import GREY, SERIES, chart
 
 TABLE_4 = {
     30: (110, 7.9, 0.29),

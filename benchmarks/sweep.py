@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tertia_agent.plan import Plan, plan_cost_eur
-from tertia_agent.site import Site
-from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.methods import METHODS
-from tertia_coordinator.pool import MethodError
+from tertia_agent.site.plan import Plan, plan_cost_eur
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.methods import METHODS
+from tertia_coordinator.optimisation.pool import MethodError
 from tertia_lab.central import solve_central
 from tertia_lab.examples import generate
 from tertia_lab.local_pool import LocalPool
-from tertia_shared.questions import Window
+from tertia_shared.protocol.questions import Window
 
 KINDS = ("paper", "cheap-loads", "mixed", "identical", "onoff")
 WINDOW_SLOTS = (1, 2, 4, 8, 8, 16, 32)

@@ -13,16 +13,16 @@ from threading import Event, Thread
 import numpy as np
 import psutil
 
-from tertia.engines.central import CentralEngine
-from tertia.engines.distributed import DistributedEngine
 from tertia.launcher import System, deadline_variables
-from tertia.pool import site_files
-from tertia_agent.plan import Plan, change_faults, plan_cost_eur, plan_faults
-from tertia_agent.site_file import load_site
-from tertia_coordinator.admission import admit
+from tertia.launcher.pool_files import site_files
+from tertia.runner.engines.central import CentralEngine
+from tertia.runner.engines.distributed import DistributedEngine
+from tertia_agent.scheduling.load_site import load_site
+from tertia_agent.site.plan import Plan, change_violations, plan_cost_eur, plan_violations
+from tertia_coordinator.requests.admission import admit
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_lab.dual_bound import dual_bound_eur
-from tertia_shared.activation import Request, Result
+from tertia_shared.protocol.request import Request, Result
 
 MIB = 2**20
 MOST_SITES_FOR_DUAL_BOUND = 2000
@@ -86,7 +86,9 @@ class Trial:
         cost_eur, delivered_kw = 0.0, np.zeros(grid.slots)
         for site in map(load_site, site_files(self._pool)):
             before, after = Plan.baseline(site), plans[site.id]
-            if faults := plan_faults(site, after) + change_faults(site, before, after, admitted.window):
+            if faults := plan_violations(site, after) + change_violations(
+                site, before, after, admitted.window
+            ):
                 raise RuntimeError(f"site {site.id}: {faults[0]}")
             cost_eur += plan_cost_eur(site, before, after, admitted.window)
             delivered_kw += after.export_kw(site) - before.export_kw(site)

@@ -15,12 +15,12 @@ from pathlib import Path
 
 import psutil
 
-from tertia.pool import site_files
-from tertia.tube.results import TubeResult
-from tertia_coordinator.tube.terms import Wishes
-from tertia_lab.tube import example
-from tertia_lab.tube.central import solve_central
-from tertia_lab.tube.fleet import Fleet, read_plants
+from tertia.launcher.pool_files import site_files
+from tertia.studies.tube.results import TubeResult
+from tertia_coordinator.studies.tube.terms import Wishes
+from tertia_lab.studies.tube import example
+from tertia_lab.studies.tube.central import solve_central
+from tertia_lab.studies.tube.fleet import Fleet, read_plants
 
 PARTS = ("paper", "capacities", "measured")
 SEASONS = {"year": "1,2,3,4,5,6,7,8,9,10,11,12", "summer": "11,12,1,2", "winter": "5,6,7,8"}

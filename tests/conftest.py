@@ -5,7 +5,7 @@ import pytest
 
 from tertia.main import main
 
-pytest_plugins = ["tests.support.broker"]
+pytest_plugins = ["tests.support.broker", "tests.support.fixtures"]
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ __all__ = ["InputError", "Outcome", "Request", "Result", "RunError", "dispatch"]
 if TYPE_CHECKING:
     from tertia.api import Outcome, dispatch
     from tertia.exits import RunError
-    from tertia_shared.activation import Request, Result
-    from tertia_shared.errors import InputError
+    from tertia_shared.core.errors import InputError
+    from tertia_shared.protocol.request import Request, Result
 else:
-    _HOMES = {"InputError": "tertia_shared.errors", "RunError": "tertia.exits"}
+    _HOMES = {"InputError": "tertia_shared.core.errors", "RunError": "tertia.exits"}
 
     def __getattr__(name: str) -> object:
         # On first use, since every start of the command imports this package too.

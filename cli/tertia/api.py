@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from tertia.engines import Engine
-from tertia.engines.distributed import DistributedEngine
 from tertia.launcher import System, deadline_variables
-from tertia.orders import RefusedOrderError, replies_to
-from tertia.request_prices import RequestWithPriceFile
-from tertia.requests import RequestLike, Submission, read_requests
-from tertia.results import MESSAGES, ResultFolder
+from tertia.runner.engines import Engine
+from tertia.runner.engines.distributed import DistributedEngine
+from tertia.runner.orders import RefusedOrderError, replies_to
+from tertia.runner.request_prices import RequestWithPriceFile
+from tertia.runner.requests import RequestLike, Submission, read_requests
+from tertia.runner.results import MESSAGES, ResultFolder
 from tertia_coordinator.settings import CoordinatorSettings
-from tertia_shared.activation import Request, Result
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.request import Request, Result
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _serve(
 def _central(
     pool: Path, settings: CoordinatorSettings, folder: ResultFolder | None, show: Callable[[str], None]
 ) -> Iterator[Engine]:
-    from tertia.engines.central import CentralEngine
+    from tertia.runner.engines.central import CentralEngine
 
     engine = CentralEngine(pool, settings.deadline_seconds, show)
     if folder:

@@ -14,37 +14,46 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from tertia.exits import ExitStatus, RunError
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 
 SIGNALLED = 128
 """A signal's number is added to this for the exit status, as shells do."""
 
-# The command `a-b` is the function, or Typer group, `a_b` in `tertia.commands.a_b`.
-COMMANDS = {
-    "demo": "Run a day of 50 prosumers and two requests, and chart it.",
-    "generate": "Write an example pool.",
-    "dispatch": "Start the system, serve requests, write the results, and stop.",
-    "up": "Run the whole system without Docker until interrupted.",
-    "compose": "Print a Docker Compose file for a pool.",
-    "play": "Send a day of requests to a running system.",
-    "offers": "Show what the pool can offer and at what price, and write bids.",
-    "flexibility": "Run a day of four microgrids on flexibility functions, and chart them.",
-    "microgrid": "Plan a microgrid with no coordinator, under uncertain sun and wind.",
-    "monte-carlo": "Plan that microgrid for many draws of the weather.",
-    "scenarios": "Train a GAN on a history of sun or wind, and compare it with resampling.",
-    "tube": "Find the export that a solar and battery fleet can promise every day.",
-    "chart": "Chart one site's devices before and after a request.",
-    "series": "Show how a price or meter file is read.",
-    "schema": "Print a description of the file formats or of the bus.",
-    "broker": "Run the broker alone, for services and sites that start apart.",
-    "agents": "List and revoke agents, and show the join token.",
-    "logs": "Show the messages on the bus.",
+# The command `a-b` is the function, or Typer group, `a_b` in `tertia.commands.GROUP.a_b`.
+GROUPS = {
+    "requests": {
+        "demo": "Run a day of 50 prosumers and two requests, and chart it.",
+        "dispatch": "Start the system, serve requests, write the results, and stop.",
+        "play": "Send a day of requests to a running system.",
+        "offers": "Show what the pool can offer and at what price, and write bids.",
+    },
+    "sites": {
+        "generate": "Write an example pool.",
+        "chart": "Chart one site's devices before and after a request.",
+        "series": "Show how a price or meter file is read.",
+        "schema": "Print a description of the file formats or of the bus.",
+    },
+    "system": {
+        "up": "Run the whole system without Docker until interrupted.",
+        "compose": "Print a Docker Compose file for a pool.",
+        "broker": "Run the broker alone, for services and sites that start apart.",
+        "agents": "List and revoke agents, and show the join token.",
+        "logs": "Show the messages on the bus.",
+    },
+    "studies": {
+        "flexibility": "Run a day of four microgrids on flexibility functions, and chart them.",
+        "microgrid": "Plan a microgrid with no coordinator, under uncertain sun and wind.",
+        "monte-carlo": "Plan that microgrid for many draws of the weather.",
+        "scenarios": "Train a GAN on a history of sun or wind, and compare it with resampling.",
+        "tube": "Find the export that a solar and battery fleet can promise every day.",
+    },
 }
+COMMANDS = {name: group for group, summaries in GROUPS.items() for name in summaries}
 
 
 def load_command(name: str) -> Any:
     identifier = name.replace("-", "_")
-    found = getattr(import_module(f"tertia.commands.{identifier}"), identifier)
+    found = getattr(import_module(f"tertia.commands.{COMMANDS[name]}.{identifier}"), identifier)
     if isinstance(found, typer.Typer):
         command: Any = typer.main.get_group(found)
     else:
@@ -58,7 +67,10 @@ def load_command(name: str) -> Any:
 class LazyGroup(TyperGroup):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self.commands = {name: TyperCommand(name, help=summary) for name, summary in COMMANDS.items()}
+        self.commands = {
+            name: TyperCommand(name, help=GROUPS[group][name], rich_help_panel=group.title())
+            for name, group in COMMANDS.items()
+        }
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         if args[0] in COMMANDS:
@@ -115,14 +127,14 @@ def main() -> None:
 
 
 def _report(error: Exception) -> ExitStatus:
-    from tertia.terminal import complain
+    from tertia.console.terminal import complain
 
     if os.environ.get("TERTIA_TRACEBACK"):
         traceback.print_exception(error)
     if isinstance(error, InputError):
         complain(str(error))
         return ExitStatus.BAD_INPUT
-    from tertia_shared.bus import BusError
+    from tertia_shared.transport.bus import BusError
 
     if isinstance(error, RunError | BusError):
         complain(str(error))

@@ -11,8 +11,8 @@ from pathlib import Path
 from zlib import crc32
 
 from tertia_lab.examples import site_document
-from tertia_shared.access.keys import write_secret
-from tertia_shared.settings import Settings
+from tertia_shared.core.settings import Settings
+from tertia_shared.transport.auth.keys import write_secret
 
 
 def ensure_site(state_dir: Path, host_name: str) -> Path:

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from tertia_agent.site import Site
-from tertia_shared.activation import Request, Result
-from tertia_shared.messages import KINDS, Kind, Route
+from tertia_agent.site.schema import Site
+from tertia_shared.protocol.messages import KINDS, Kind, Route
+from tertia_shared.protocol.request import Request, Result
 
 Json: TypeAlias = dict[str, Any]
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from tertia_agent.milp.program import Expression, Program, total
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
-from tertia_agent.model import SiteModel, formulate_site
-from tertia_agent.plan import Plan
-from tertia_agent.site import Site
-from tertia_coordinator.coupling import Coupling
-from tertia_coordinator.pool import MethodError
-from tertia_shared.arrays import Floats
-from tertia_shared.highs import Options
-from tertia_shared.questions import Window
+from tertia_agent.site.formulation import SiteModel, formulate_site
+from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.pool import MethodError
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.highs import Options
+from tertia_shared.protocol.questions import Window
 
 CENTRAL_OPTIONS: Options = {
     **SITE_OPTIONS,
@@ -61,7 +61,7 @@ def solve_central(
     (share,) = program.variables(1, lower=1.0, upper=1.0)
     for power, least in zip(delivered, coupling.least_kw.tolist(), strict=True):
         if least:
-            program.require(np.sign(least).item() * power >= abs(least) * share)
+            program.add_constraints(np.sign(least).item() * power >= abs(least) * share)
     solver, share_column = Solver(program, CENTRAL_OPTIONS), program.columns([share])
     solver.stop_after(deadline - time.monotonic() + POLISH_SECONDS)
     try:
@@ -101,5 +101,5 @@ def _pay_coupling(program: Program, coupling: Coupling, delivered: list[Expressi
     lower, upper = coupling.segments_kw()
     for slot, power in enumerate(delivered):
         segments = program.variables(lower.shape[1], lower[slot], upper[slot])
-        program.require(power == total(segments))
-        program.pay(coupling.eur_per_kw[slot] * coupling.slopes_eur_per_mwh[slot], segments)
+        program.add_constraints(power == total(segments))
+        program.add_cost(coupling.eur_per_kw[slot] * coupling.slopes_eur_per_mwh[slot], segments)

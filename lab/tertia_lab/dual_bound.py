@@ -6,12 +6,12 @@ from functools import partial
 
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import SITE_OPTIONS, Solver
-from tertia_agent.model import formulate_site
-from tertia_agent.plan import Plan
-from tertia_agent.site import Site
-from tertia_coordinator.coupling import Coupling
-from tertia_shared.arrays import Floats
-from tertia_shared.questions import Window
+from tertia_agent.site.formulation import formulate_site
+from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.questions import Window
 
 SITE_SECONDS = 10.0
 
@@ -33,6 +33,6 @@ def dual_bound_eur(
 def _least_eur(site: Site, plan: Plan, window: Window, price: Floats) -> float:
     program = Program()
     _, changes = formulate_site(program, site, plan, window)
-    program.pay(-price, changes)
+    program.add_cost(-price, changes)
     solution = Solver(program, {**SITE_OPTIONS, "mip_rel_gap": 1e-7, "mip_abs_gap": 1e-5}).exact(SITE_SECONDS)
     return solution.cost - solution.gap

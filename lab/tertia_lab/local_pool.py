@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tertia_agent.flexibility import flexibility_function
-from tertia_agent.negotiator import Negotiator
-from tertia_agent.plan import Plan
-from tertia_agent.site import Site
-from tertia_coordinator.pool import NO_PATTERN, Answers, Dispatch
-from tertia_shared.arrays import Floats
-from tertia_shared.market.functions import DEFAULT_POINTS, FlexibilityFunction, FlexibilityQuestion
-from tertia_shared.questions import Question, Window
+from tertia_agent.scheduling.flexibility_function import flexibility_function
+from tertia_agent.scheduling.subproblem import Subproblem
+from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.pool import NO_PATTERN, Answers, Dispatch
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.flexibility import DEFAULT_POINTS, FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.questions import Question, Window
 
 
 class LocalPool:
@@ -27,7 +27,7 @@ class LocalPool:
     ) -> None:
         self._deadline = time.monotonic() + seconds
         self._sites, self._plans, self._window, self._points = sites, plans, window, flexibility_points
-        self._agents = [Negotiator(site, plan, window) for site, plan in zip(sites, plans, strict=True)]
+        self._agents = [Subproblem(site, plan, window) for site, plan in zip(sites, plans, strict=True)]
         self.present = np.ones(len(sites), dtype=bool)
         self.rounds: Counter[str] = Counter()
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tertia_agent.plan import Plan, plan_cost_eur
-from tertia_agent.site import Site
-from tertia_shared.arrays import Floats
-from tertia_shared.questions import Window
+from tertia_agent.site.plan import Plan, plan_cost_eur
+from tertia_agent.site.schema import Site
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.questions import Window
 
 
 def pool_export_kw(sites: Sequence[Site], plans: Sequence[Plan]) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tertia_agent.plan import Plan, plan_faults
+from tertia_agent.site.plan import Plan, plan_violations
 
 TOLERANCE_KW = 0.02
 BAND_SLACK_KW = 1e-3
@@ -57,7 +57,7 @@ def audit(snapshot):
     yield from _results(snapshot)
     sites, plans = snapshot.sites, snapshot.plans
     for site_id, site in sites.items():
-        for fault in plan_faults(site, plans[site_id]):
+        for fault in plan_violations(site, plans[site_id]):
             yield "invalid schedules", f"{site_id}: {fault}"
     grid = next(iter(plans.values())).grid
     stored = sum(plans[site_id].export_kw(site) for site_id, site in sites.items())

@@ -11,12 +11,12 @@ from datetime import timedelta
 import httpx
 
 from tertia.launcher.system import System
-from tertia_agent.site import Site
-from tertia_agent.store import stored_state
+from tertia_agent.site.schema import Site
+from tertia_agent.state.store import stored_state
 from tertia_lab.examples import pool_documents
-from tertia_shared import subjects
-from tertia_shared.activation import Request, Result
-from tertia_shared.bus import Role, connect
+from tertia_shared.protocol import subjects
+from tertia_shared.protocol.request import Request, Result
+from tertia_shared.transport.bus import Role, connect
 from tests.chaos.audit import Report, Snapshot, audit
 from tests.chaos.faults import HEARTBEAT_SECONDS, Saboteur, draw_faults
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tertia_agent.plan import Plan
+from tertia_agent.site.plan import Plan
 from tertia_lab.examples import generate
-from tertia_shared.activation import Request, Result
+from tertia_shared.protocol.request import Request, Result
 from tests.chaos.audit import CHECKS, Snapshot, audit
 from tests.chaos.faults import BRIEF_SECONDS, LONG_SECONDS, Fault
 from tests.chaos.run import run_chaos

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from tertia_agent.site import Site
-from tertia_shared import messages, subjects
-from tertia_shared.bus import Role, encode
+from tertia_agent.site.schema import Site
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.transport.bus import Role, encode
 from tests.support.broker import until
 from tests.support.command import genset_site
 from tests.support.rig import Rig

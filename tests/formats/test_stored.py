@@ -10,24 +10,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tertia.commands.offers import PartiesFile
-from tertia.results import Origin, Schedule
+from tertia.commands.requests.offers import PartiesFile
+from tertia.runner.results import Origin, Schedule
 from tertia_agent.microgrid.generator_network import GeneratorNetwork
-from tertia_agent.site import Site
-from tertia_agent.site_file import load_site
-from tertia_agent.store import Store as AgentStore
+from tertia_agent.scheduling.load_site import load_site
+from tertia_agent.site.schema import Site
+from tertia_agent.state.store import Store as AgentStore
 from tertia_agent.tube.policy import SolarReadings, next_setpoint, stored_policy
-from tertia_coordinator.leadership import read_claim
-from tertia_coordinator.log.outputs import read_file
-from tertia_coordinator.store import Store as CoordinatorStore
-from tertia_lab.microgrid.graphs import GraphFile
-from tertia_shared import documents, messages, subjects
-from tertia_shared.activation import Request, Result
+from tertia_coordinator.message_log.outputs import read_file
+from tertia_coordinator.state.leadership import read_claim
+from tertia_coordinator.state.store import Store as CoordinatorStore
+from tertia_lab.studies.microgrid.graphs import GraphFile
+from tertia_shared import documents
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.local import last_endpoint
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 from tertia_shared.market.orders import read_order
-from tertia_tso.days import Script
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.protocol.request import Request, Result
+from tertia_tso.request_scripts import Script
 from tertia_tso.store import Store as TsoStore
 
 V1 = Path(__file__).parent / "v1"

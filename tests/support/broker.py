@@ -11,9 +11,9 @@ from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.local import Broker, remember_endpoint, server_config
 from tertia_shared.broker.registrar import Registrar
 from tertia_shared.broker.server import Server
-from tertia_shared.bus import Role, connect
-from tertia_shared.dial import Endpoint
-from tertia_shared.settings import Settings
+from tertia_shared.core.settings import Settings
+from tertia_shared.transport.bus import Role, connect
+from tertia_shared.transport.connect import Endpoint
 
 
 def free_port():

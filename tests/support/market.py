@@ -6,7 +6,7 @@ from functools import cache
 
 from lxml import etree
 
-from tertia_agent.site import Site
+from tertia_agent.site.schema import Site
 from tests.support.reference import SHARED
 
 START = datetime(2021, 3, 2, tzinfo=UTC)

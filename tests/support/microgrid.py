@@ -2,9 +2,9 @@
 
 from datetime import datetime, timedelta
 
-from tertia.microgrid.setup import Choices
+from tertia.studies.microgrid.setup import Choices
 from tertia_agent.microgrid.unit import Draw, make_unit
-from tertia_agent.site import Site
+from tertia_agent.site.schema import Site
 from tests.support.command import write_json
 
 START = "2021-07-15T00:00:00+02:00"

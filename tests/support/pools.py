@@ -5,9 +5,9 @@ from itertools import product
 import numpy as np
 
 from benchmarks.sweep import Case
-from tertia_agent.site import Site
-from tertia_coordinator.coupling import Coupling
-from tertia_shared.questions import Window
+from tertia_agent.site.schema import Site
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_shared.protocol.questions import Window
 
 SLOTS = 6
 

@@ -6,16 +6,17 @@ from datetime import timedelta
 
 import numpy as np
 
-from tertia_agent.days import KEPT_PAST
-from tertia_agent.host import Host
-from tertia_agent.plan import Plan, baseline_export_kw, plan_faults
+from tertia_agent.runtime.host import Host
+from tertia_agent.scheduling.rollover import KEPT_PAST
 from tertia_agent.settings import AgentSettings
-from tertia_agent.store import stored_state
+from tertia_agent.site.plan import Plan, baseline_export_kw, plan_violations
+from tertia_agent.state.store import stored_state
 from tertia_coordinator.service import Coordinator
 from tertia_coordinator.settings import CoordinatorSettings
-from tertia_shared import durable, messages, subjects
-from tertia_shared.activation import Request, Result
-from tertia_shared.bus import Role, connect
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.protocol.request import Request, Result
+from tertia_shared.transport import jetstream
+from tertia_shared.transport.bus import Role, connect
 from tests.support.broker import until
 
 
@@ -46,7 +47,9 @@ class Rig:
             observer = await self.connect(Role.OBSERVER)
             await observer.subscribe(subjects.EVERYTHING, self.traffic.append)
             await observer.flush()
-            self._tasks.append(asyncio.create_task(durable.consume(self.tso, durable.RESULTS, self._take)))
+            self._tasks.append(
+                asyncio.create_task(jetstream.consume(self.tso, jetstream.RESULTS, self._take))
+            )
             await self.start_coordinator()
             for site_id in self.sites:
                 self.start_agent(site_id)
@@ -140,7 +143,7 @@ class Rig:
         return Request(id=id, power_kw=power_kw, price_eur_per_mwh=60, **fields)
 
     async def submit(self, request):
-        await durable.send(self.tso, durable.REQUESTS, request)
+        await jetstream.send(self.tso, jetstream.REQUESTS, request)
 
     async def result(self, id, where=lambda result: True):
         found = await until(lambda: [each for each in self.published if each.id == id and where(each)], 120)
@@ -162,7 +165,7 @@ class Rig:
         state = self.stored(site_id)
         site = (state and state.site) or self.sites[site_id]
         plan = state.in_force if state else Plan.baseline(site)
-        assert not plan_faults(site, plan)
+        assert not plan_violations(site, plan)
         change = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
         slots = self.coordinator.pool().grid.parents(plan.grid)
         return np.append(change, 0.0)[slots]

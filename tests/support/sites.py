@@ -5,12 +5,12 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from tertia_agent.devices.base import Horizon
-from tertia_agent.model import formulate_afresh
-from tertia_agent.plan import Plan, horizon_cost_eur
-from tertia_agent.planning import with_baseline
-from tertia_agent.site import Site
+from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.site.formulation import formulate_afresh
+from tertia_agent.site.plan import Plan, horizon_cost_eur
+from tertia_agent.site.schema import Site
 from tertia_shared import documents
-from tertia_shared.questions import Window
+from tertia_shared.protocol.questions import Window
 
 START = datetime(2025, 1, 6, tzinfo=UTC)
 

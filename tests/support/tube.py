@@ -8,11 +8,11 @@ from tertia_agent.devices.battery import Battery
 from tertia_agent.tube.designer import Designer
 from tertia_agent.tube.plant import Plant
 from tertia_agent.tube.storage import Storage
-from tertia_coordinator.tube.method import design
-from tertia_coordinator.tube.terms import Wishes
-from tertia_lab.tube import example
-from tertia_lab.tube.fleet import Fleet
-from tertia_shared import messages
+from tertia_coordinator.studies.tube.method import design
+from tertia_coordinator.studies.tube.terms import Wishes
+from tertia_lab.studies.tube import example
+from tertia_lab.studies.tube.fleet import Fleet
+from tertia_shared.protocol import messages
 
 SLOTS = 24
 

@@ -1,1 +1,1 @@
-"""One module per command, each registered in `tertia.main.COMMANDS`."""
+"""One module per command, each registered in `tertia.main.GROUPS`."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from time import monotonic
 
 from tertia.exits import ExitStatus, RunError
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 
 GRACE_SECONDS = 30.0
 LAST_LINES = 12

@@ -7,9 +7,9 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 
 from tertia.exits import RunError
-from tertia_shared.errors import InputError
-from tertia_shared.loopback import LOOPBACK
-from tertia_shared.subjects import Role
+from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.subjects import Role
+from tertia_shared.transport.loopback import LOOPBACK
 
 NATS_PORT = 4222
 

@@ -12,11 +12,11 @@ from tertia.launcher.child import Child, stop_all
 from tertia.launcher.machine import allow_open_files, cores
 from tertia.launcher.system import FILES_PER_SITE, HURRIED_SECONDS, LEAN_PROCESS
 from tertia.launcher.watchdog import Watchdog
-from tertia_coordinator.log.memory import MessageLog
-from tertia_coordinator.log.outputs import MessageFile
-from tertia_shared.access.permissions import Policy, pool_member
+from tertia_coordinator.message_log.memory import MessageLog
+from tertia_coordinator.message_log.outputs import MessageFile
 from tertia_shared.broker.local import Broker
-from tertia_shared.bus import Bus, Role, connect
+from tertia_shared.transport.auth.permissions import Policy, pool_member
+from tertia_shared.transport.bus import Bus, Role, connect
 
 CONNECT_SECONDS = 120
 

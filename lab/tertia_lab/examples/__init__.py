@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tertia_agent.planning import with_baseline
-from tertia_agent.site import Site
+from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.site.schema import Site
 from tertia_lab.examples import awkward, homes, microgrids, paper
-from tertia_shared.errors import InputError
-from tertia_shared.hints import did_you_mean
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.suggestions import did_you_mean
 
 Document: TypeAlias = dict[str, Any]
 Draw: TypeAlias = Callable[[np.random.Generator], Document] | homes.Case

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from tertia_lab.examples.homes import DAY, TIMEZONE, Case
-from tertia_shared.arrays import Floats
-from tertia_shared.errors import InputError
-from tertia_shared.series import Options, Series, UndatedError, find_zone, read_columns, read_series, zones
-from tertia_shared.series.names import listing
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.series import Options, Series, UndatedError, find_zone, read_columns, read_series
+from tertia_shared.series.notation import zones
+from tertia_shared.series.notation.names import listing
 
 log = logging.getLogger(__name__)
 

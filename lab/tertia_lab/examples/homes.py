@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tertia_shared.arrays import Floats, Ints
-from tertia_shared.grid import TimeGrid
+from tertia_shared.core.arrays import Floats, Ints
+from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.series import find_zone
 
 DAY, TIMEZONE, HOMES = date(2018, 6, 28), "Europe/Madrid", 100

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from tertia_lab.examples.paper import SLOT_HOURS, SLOTS, day_of, slot_start
-from tertia_shared.activation import Request
-from tertia_shared.arrays import Floats
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.request import Request
 
 MICROGRIDS = 4
 RESERVE_KW = 250.0

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tertia_shared.activation import Request
-from tertia_shared.arrays import Floats
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.request import Request
 
 START = datetime(2021, 3, 2, tzinfo=timezone(timedelta(hours=1)))
 SLOTS = 96

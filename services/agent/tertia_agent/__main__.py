@@ -10,15 +10,15 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from tertia_agent.host import Host
-from tertia_agent.notices import leave_notice
-from tertia_agent.plan import Plan
+from tertia_agent.runtime.host import Host
+from tertia_agent.scheduling.load_site import load_site
 from tertia_agent.settings import AgentSettings
-from tertia_agent.site import Site
-from tertia_agent.site_file import load_site
-from tertia_shared.bus import BusError
-from tertia_shared.errors import InputError
-from tertia_shared.site_files import claim_id, is_site_file
+from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
+from tertia_agent.state.notices import leave_notice
+from tertia_shared.core.errors import InputError
+from tertia_shared.documents.site_files import claim_id, is_site_file
+from tertia_shared.transport.bus import BusError
 
 _SPARE_FILES = 64
 

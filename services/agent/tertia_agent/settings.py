@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from tertia_shared.settings import Settings
+from tertia_shared.core.settings import Settings
 from tertia_shared.web.settings import Token
 
 

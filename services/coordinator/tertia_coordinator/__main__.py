@@ -6,10 +6,10 @@ from contextlib import AsyncExitStack
 
 from tertia_coordinator.api.app import create_api
 from tertia_coordinator.api.settings import DEFAULT_PORT, ApiSettings
-from tertia_coordinator.log.memory import MessageLog
-from tertia_coordinator.log.outputs import MessageFile, print_lines
+from tertia_coordinator.message_log.memory import MessageLog
+from tertia_coordinator.message_log.outputs import MessageFile, print_lines
 from tertia_coordinator.service import Coordinator
-from tertia_shared.bus import Role, connect
+from tertia_shared.transport.bus import Role, connect
 from tertia_shared.web.server import listen, run_service, serve
 
 

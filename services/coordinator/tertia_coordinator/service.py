@@ -8,21 +8,22 @@ from contextlib import suppress
 from datetime import timedelta
 from hashlib import sha256
 
-from tertia_coordinator import verdicts
-from tertia_coordinator.cover import Cover
-from tertia_coordinator.desk import Desk
-from tertia_coordinator.leadership import Leadership, lock_folder
-from tertia_coordinator.link import Link
-from tertia_coordinator.market.offer_desk import OfferDesk
-from tertia_coordinator.negotiation import Negotiations
-from tertia_coordinator.rollover import Rollover
-from tertia_coordinator.roster import Roster
+from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.agents.rollover import Rollover
+from tertia_coordinator.dispatch.handler import RequestHandler
+from tertia_coordinator.dispatch.redispatch import Redispatcher
+from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
+from tertia_coordinator.market.offer_queue import OfferQueue
+from tertia_coordinator.requests import results
 from tertia_coordinator.settings import CoordinatorSettings
-from tertia_coordinator.store import Queued, Store
-from tertia_coordinator.views import Activation, AgentView, Counters, PoolView, Progress
-from tertia_shared import durable, messages, subjects
-from tertia_shared.activation import Request, Result
-from tertia_shared.bus import Bus, Message
+from tertia_coordinator.state.leadership import Leadership, lock_folder
+from tertia_coordinator.state.store import Queued, Store
+from tertia_coordinator.state.views import Activation, AgentView, Counters, PoolView, Progress
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.protocol.request import Request, Result
+from tertia_shared.transport import jetstream
+from tertia_shared.transport.bus import Bus, Message
 
 log = logging.getLogger(__name__)
 
@@ -45,23 +46,23 @@ class Coordinator:
         self._ledger = ledger = store.load()
         self._wake = asyncio.Event()
         self._leads = False
-        self._link = Link(bus)
+        self._channel = Channel(bus)
         self._leadership = Leadership(bus, store)
-        self._roster = Roster(ledger, self._link, settings, self.counters, self._wake.set)
-        self._rollover = Rollover(ledger, self._roster, self._link, settings)
-        self._negotiations = negotiations = Negotiations(
-            self._roster, self._link, store, self._leadership, settings, self.counters
+        self._membership = Membership(ledger, self._channel, settings, self.counters, self._wake.set)
+        self._rollover = Rollover(ledger, self._membership, self._channel, settings)
+        self._negotiations = negotiations = TwoPhaseCommit(
+            self._membership, self._channel, store, self._leadership, settings, self.counters
         )
-        self._desk = Desk(ledger, store, negotiations, self._rollover, settings, self.counters)
-        self._cover = Cover(ledger, store, negotiations, self.counters)
-        self.offers = OfferDesk(ledger, negotiations, settings, self._wake.set)
+        self._desk = RequestHandler(ledger, store, negotiations, self._rollover, settings, self.counters)
+        self._cover = Redispatcher(ledger, store, negotiations, self.counters)
+        self.offers = OfferQueue(ledger, negotiations, settings, self._wake.set)
         self._told: object = None
 
     async def run(self) -> None:
         """Serve until cancelled. Raises `InputError` if another coordinator leads the pool."""
         try:
             await self._leadership.claim(self._settings.take_over)
-            self._link.epoch, self._leads = self._store.epoch, True
+            self._channel.epoch, self._leads = self._store.epoch, True
             await self._lead()
         finally:
             self._leads = False
@@ -71,15 +72,15 @@ class Coordinator:
         subscriptions = [
             await self._bus.subscribe(subjects.from_agent(), self._hear_agent),
             await self._bus.subscribe(subjects.CLOCK, self._hear_clock),
-            await self._bus.subscribe(subjects.to_pool("roll_call"), self._link.hear_echo),
+            await self._bus.subscribe(subjects.to_pool("roll_call"), self._channel.hear_echo),
         ]
-        intake = durable.consume(self._bus, durable.REQUESTS, self._take_request)
+        intake = jetstream.consume(self._bus, jetstream.REQUESTS, self._take_request)
         duties = (intake, self._work(), self._call_roll(), self._repeat_status(), self._watch_claim())
         tasks = [asyncio.create_task(duty) for duty in duties]
         try:
             await asyncio.gather(*tasks)
         except asyncio.CancelledError:
-            if not (self._store.queue(1) or self._store.unsent() or self._roster.awaited):
+            if not (self._store.queue(1) or self._store.unsent() or self._membership.awaited):
                 self._store.save(self._ledger)
                 await self._leadership.resign()
             raise
@@ -105,7 +106,7 @@ class Coordinator:
     def _hear_agent(self, message: Message) -> Awaitable[None] | None:
         _, _, token, kind = message.subject.split(".")
         agent = subjects.unescape(token)
-        pool = self._roster.pool
+        pool = self._membership.pool
         try:
             said = messages.decode(kind, message.data)
         except ValueError:
@@ -114,15 +115,15 @@ class Coordinator:
                 pool.give_up(agent, "its answer was malformed, or not finite")
             return None
         if isinstance(said, messages.Reply):
-            self._roster.alive(agent)
+            self._membership.alive(agent)
             if pool:
                 pool.receive(agent, said, len(message.data))
         elif isinstance(said, messages.Committed):
-            self._roster.on_committed(agent, said)
+            self._membership.on_committed(agent, said)
         elif isinstance(said, messages.Stalled):
             self._rollover.on_stalled(agent)
         elif isinstance(said, messages.Here) and _is_name(agent, token):
-            return self._roster.on_report(agent, said)
+            return self._membership.on_report(agent, said)
         else:
             self.counters.bad_messages += 1
         return None
@@ -145,8 +146,8 @@ class Coordinator:
             self._store.save(self._ledger)
             if self._ledger.now:
                 self._store.prune(self._ledger.now - timedelta(days=self._settings.keep_days))
-            await self._roster.call_roll()
-            await asyncio.sleep(self._roster.heartbeat_seconds)
+            await self._membership.call_roll()
+            await asyncio.sleep(self._membership.heartbeat_seconds)
 
     async def _repeat_status(self) -> None:
         while True:
@@ -161,7 +162,7 @@ class Coordinator:
     async def _tell_status(self, always: bool = False) -> None:
         grid, now = self._ledger.grid, self._ledger.now
         wall = self._settings.on_wall_clock
-        news = grid, wall or now, self._has_assembled() and not self._roster.unheard()
+        news = grid, wall or now, self._has_assembled() and not self._membership.unheard()
         if grid and now and self._bus.is_connected and (always or news != self._told):
             self._told = news
             status = messages.PoolStatus(grid=grid, now=now, agents=self.present, wall=wall)
@@ -179,13 +180,13 @@ class Coordinator:
         """A result goes out only once every agent has confirmed it, or is lost and covered for."""
         self._rollover.read_clock()
         await self._tell_status()
-        if self._roster.awaited or not self._bus.is_connected:
+        if self._membership.awaited or not self._bus.is_connected:
             return False
         if commitment := self._cover.next_unsettled():
             await self._cover.settle(commitment)
             return True
         for result in self._store.unsent():
-            await durable.send(self._bus, durable.RESULTS, result)
+            await jetstream.send(self._bus, jetstream.RESULTS, result)
             self._store.mark_sent(result.id)
             return True
         await self._rollover.keep_ahead()
@@ -202,20 +203,20 @@ class Coordinator:
     def _can_start(self, queued: Queued) -> bool:
         if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):
             return True
-        return self._has_assembled() and self._roster.has_anyone()
+        return self._has_assembled() and self._membership.has_anyone()
 
     def _has_assembled(self) -> bool:
         if expected := self._settings.expected_agents:
             return len(self._ledger.members) >= expected
-        return time.monotonic() - self._roster.last_joined >= _JOINING_SECONDS
+        return time.monotonic() - self._membership.last_joined >= _JOINING_SECONDS
 
     @property
     def present(self) -> int:
-        return self._roster.count_present()
+        return self._membership.count_present()
 
     @property
     def known(self) -> int:
-        return self._roster.count_known()
+        return self._membership.count_known()
 
     def not_ready(self) -> list[str]:
         """Why a request that came now would have to wait. Empty if it would not."""
@@ -226,18 +227,18 @@ class Coordinator:
         joined, expected = len(self._ledger.members), self._settings.expected_agents
         if joined < expected:
             return [f"{joined} of {expected} agents have joined"]
-        if unheard := self._roster.unheard():
+        if unheard := self._membership.unheard():
             return [f"{unheard} known agents have yet to answer"]
-        return [] if self._roster.has_anyone() else ["no agent is present"]
+        return [] if self._membership.has_anyone() else ["no agent is present"]
 
     def agents(self) -> list[AgentView]:
-        return self._roster.views()
+        return self._membership.views()
 
     def pool(self, zone: str | None = None) -> PoolView | None:
         if self._ledger.grid is None:
             return None
         grid, now = self._ledger.clock
-        baseline_kw, plan_kw = map(verdicts.rounded, self._ledger.totals_kw(zone))
+        baseline_kw, plan_kw = map(results.rounded, self._ledger.totals_kw(zone))
         return PoolView(
             grid=grid, now=now, slot_starts=list(grid.edges[:-1]), baseline_kw=baseline_kw, plan_kw=plan_kw
         )
@@ -274,7 +275,7 @@ class Coordinator:
             state=live.stage,
             request=live.request,
             requested_kw=live.requested_kw,
-            history=live.tally.history,
+            history=live.statistics.history,
             seconds=round(time.monotonic() - live.started, 3),
         )
         return [current, *waiting]

@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from tertia_shared.activation import BusMethodName
-from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
-from tertia_shared.settings import Settings
+from tertia_shared.core.settings import Settings
+from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PointCount
+from tertia_shared.protocol.request import BusMethodName
 
 _DEADLINE_SECONDS = 120.0
 _SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600.0}

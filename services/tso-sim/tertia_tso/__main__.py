@@ -4,9 +4,9 @@ import asyncio
 import sys
 from contextlib import closing
 
-from tertia_shared.bus import Role, connect
+from tertia_shared.transport.bus import Role, connect
 from tertia_shared.web.server import listen, run_service, serve
-from tertia_tso.api import create_api
+from tertia_tso.api.app import create_api
 from tertia_tso.settings import DEFAULT_PORT, TsoSettings
 from tertia_tso.simulator import Simulator
 from tertia_tso.store import Store

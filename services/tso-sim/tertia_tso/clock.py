@@ -3,7 +3,7 @@
 import time
 from datetime import datetime
 
-from tertia_shared.messages import PoolStatus
+from tertia_shared.protocol.messages import PoolStatus
 from tertia_tso.store import Store
 
 SILENCE_SECONDS = 15.0

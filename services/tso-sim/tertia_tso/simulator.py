@@ -7,13 +7,14 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from weakref import WeakValueDictionary
 
-from tertia_shared import durable, messages, subjects
-from tertia_shared.activation import MAX_WINDOW_SLOTS, Request, Result
-from tertia_shared.bus import Bus, Message
 from tertia_shared.market.cim import XmlError
-from tertia_shared.market.ordered import ONLY_IN_XML
 from tertia_shared.market.orders import is_repeat, read_order
-from tertia_shared.messages import Clock, PoolStatus
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.protocol.messages import Clock, PoolStatus
+from tertia_shared.protocol.ordered_bids import ONLY_IN_XML
+from tertia_shared.protocol.request import MAX_WINDOW_SLOTS, Request, Result
+from tertia_shared.transport import jetstream
+from tertia_shared.transport.bus import Bus, Message
 from tertia_shared.web.app import NotReadyError
 from tertia_shared.web.problems import ProblemError
 from tertia_tso.clock import SimulatedClock
@@ -42,7 +43,7 @@ class Simulator:
         self.bus.on_reconnect(self._send_again)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._send_requests())
-            tasks.create_task(durable.consume(self.bus, durable.RESULTS, self._on_result))
+            tasks.create_task(jetstream.consume(self.bus, jetstream.RESULTS, self._on_result))
             tasks.create_task(self._repeat_clock())
 
     def submit(self, posted: Request) -> Record:
@@ -151,7 +152,7 @@ class Simulator:
             self._to_send.clear()
             while record := self.store.next_pending(after=self._sent):
                 self._sent = record.number
-                await durable.send(self.bus, durable.REQUESTS, record.outgoing)
+                await jetstream.send(self.bus, jetstream.REQUESTS, record.outgoing)
             await self._to_send.wait()
 
     async def _on_result(self, message: Message) -> None:

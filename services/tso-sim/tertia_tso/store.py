@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from tertia_shared.activation import Request, Result
-from tertia_shared.database import Database, Layout
+from tertia_shared.core.sqlite import Database, Layout
+from tertia_shared.protocol.request import Request, Result
 
 LAYOUT = Layout(
     "tso",

@@ -13,15 +13,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from tertia_shared.access import permissions
-from tertia_shared.access.enrolment import Application, Decision
-from tertia_shared.access.identity import access_file
-from tertia_shared.access.keys import Credentials, Key, KeyKind, write_secret
-from tertia_shared.access.permissions import Permissions, Policy
-from tertia_shared.database import Database, Layout
-from tertia_shared.errors import InputError
-from tertia_shared.hints import closest
-from tertia_shared.subjects import Role
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.sqlite import Database, Layout
+from tertia_shared.core.suggestions import closest
+from tertia_shared.protocol.subjects import Role
+from tertia_shared.transport.auth import permissions
+from tertia_shared.transport.auth.enrolment import Application, Decision
+from tertia_shared.transport.auth.identity import access_file
+from tertia_shared.transport.auth.keys import Credentials, Key, KeyKind, write_secret
+from tertia_shared.transport.auth.permissions import Permissions, Policy
 
 FILE = "authority.sqlite"
 _LAYOUT = Layout(

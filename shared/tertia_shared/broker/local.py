@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any, Self
 
 from tertia_shared import documents
-from tertia_shared.access.permissions import Policy, pool_member
 from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.registrar import Registrar
 from tertia_shared.broker.server import Server, required_config
-from tertia_shared.dial import Endpoint
-from tertia_shared.errors import InputError
-from tertia_shared.loopback import LOOPBACK, local_url
-from tertia_shared.schema import FormatVersion, Schema
-from tertia_shared.settings import Settings
-from tertia_shared.subjects import Role
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.schema import FormatVersion, Schema
+from tertia_shared.core.settings import Settings
+from tertia_shared.protocol.subjects import Role
+from tertia_shared.transport.auth.permissions import Policy, pool_member
+from tertia_shared.transport.connect import Endpoint
+from tertia_shared.transport.loopback import LOOPBACK, local_url
 
 _ENDPOINT_FILE = "endpoint.json"
 _READY_SECONDS = 60

@@ -12,14 +12,15 @@ from pathlib import Path
 
 import nats.errors
 
-from tertia_shared import durable, subjects
-from tertia_shared.access import permissions
-from tertia_shared.access.enrolment import Application
-from tertia_shared.access.keys import sealer
-from tertia_shared.access.permissions import Policy
 from tertia_shared.broker.authority import Authority
-from tertia_shared.bus import Bus, BusError, Message, encode
-from tertia_shared.dial import Dialer, Endpoint, hang_up, stop_if_cancelled
+from tertia_shared.protocol import subjects
+from tertia_shared.transport import jetstream
+from tertia_shared.transport.auth import permissions
+from tertia_shared.transport.auth.enrolment import Application
+from tertia_shared.transport.auth.keys import sealer
+from tertia_shared.transport.auth.permissions import Policy
+from tertia_shared.transport.bus import Bus, BusError, Message, encode
+from tertia_shared.transport.connect import Dialer, Endpoint, hang_up, stop_if_cancelled
 
 log = logging.getLogger(__name__)
 
@@ -53,8 +54,8 @@ async def _make_streams(authority: Authority, endpoint: Endpoint) -> None:
         endpoint, "the registrar", authority.user("streams", permissions.STREAM_MAKER)
     ).dial()
     try:
-        for channel in (durable.REQUESTS, durable.RESULTS):
-            await durable.create(client.jetstream(timeout=_CALL_SECONDS), channel)
+        for channel in (jetstream.REQUESTS, jetstream.RESULTS):
+            await jetstream.create(client.jetstream(timeout=_CALL_SECONDS), channel)
     finally:
         await hang_up(client)
 

@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tertia_shared.dial import BusError
-from tertia_shared.loopback import LOOPBACK
+from tertia_shared.transport.connect import BusError
+from tertia_shared.transport.loopback import LOOPBACK
 
 _START_SECONDS = 60
 _STOP_SECONDS = 10

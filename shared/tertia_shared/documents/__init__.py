@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
+from tertia_shared.core.errors import InputError
 from tertia_shared.documents.text import decode, read_bytes
 from tertia_shared.documents.validation import DocumentError, Problem, validate
-from tertia_shared.errors import InputError
 
 __all__ = [
     "SUFFIXES",
@@ -41,7 +41,7 @@ def read(path: Path) -> Any:
     suffix = path.suffix.lower()
     if suffix == ".json" or (suffix not in SUFFIXES and text.lstrip().startswith(("{", "["))):
         return parse_json(text, str(path))
-    from tertia_shared.documents.plain_yaml import parse_yaml  # most agents never need PyYAML
+    from tertia_shared.documents.plain_yaml import parse_yaml
 
     return parse_yaml(text, str(path))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 
 MAX_DEPTH = 32
 MAX_VALUES = 1_000_000

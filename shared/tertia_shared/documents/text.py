@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from tertia_shared.errors import InputError
-from tertia_shared.hints import closest, did_you_mean
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.suggestions import closest, did_you_mean
 
 SHOWN_PROBLEMS = 5
 EXAMINED_ERRORS = 100

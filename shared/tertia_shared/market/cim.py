@@ -10,7 +10,7 @@ from typing import TypeAlias
 from lxml import etree
 
 from tertia_shared import documents
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 
 Element: TypeAlias = etree._Element
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from tertia_shared.market.functions import DEFAULT_POINTS, PointCount
-from tertia_shared.schema import LocalTime, Schema, Time
+from tertia_shared.core.schema import LocalTime, Schema, Time
+from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PointCount
 
 QUARTER = timedelta(minutes=15)
 

@@ -5,10 +5,10 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 
-from tertia_shared.activation import Request
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
-from tertia_shared.market.ordered import MAX_BIDS, MAX_PERIODS, OrderedBid, OrderedPeriod
+from tertia_shared.protocol.ordered_bids import MAX_BIDS, MAX_PERIODS, OrderedBid, OrderedPeriod
+from tertia_shared.protocol.request import Request
 
 NAME = "Activation_MarketDocument"
 SCHEDULED, DIRECT, RESPONSE = "A39", "A40", "A41"

@@ -11,10 +11,10 @@ from hashlib import sha256
 from typing import TypeVar
 from uuid import UUID
 
-from tertia_shared.activation import Result
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
 from tertia_shared.market.orders import RESPONSE, Series, read_order, write_activation
+from tertia_shared.protocol.request import Result
 
 T = TypeVar("T")
 

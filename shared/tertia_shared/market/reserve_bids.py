@@ -10,10 +10,10 @@ from uuid import NAMESPACE_OID, uuid4, uuid5
 
 from pydantic import AfterValidator
 
+from tertia_shared.core.schema import Schema
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
 from tertia_shared.market.offers import QUARTER, Bid
-from tertia_shared.schema import Schema
 
 Version = Literal["7.2", "7.4"]
 

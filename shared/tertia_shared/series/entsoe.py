@@ -10,13 +10,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from tertia_shared.errors import InputError
-from tertia_shared.series.cells import MAX_ROWS
-from tertia_shared.series.names import choose, listing, show
-from tertia_shared.series.numbers import MAX_MAGNITUDE, is_missing
+from tertia_shared.core.errors import InputError
+from tertia_shared.series.notation.cells import MAX_ROWS
+from tertia_shared.series.notation.names import choose, listing, show
+from tertia_shared.series.notation.numbers import MAX_MAGNITUDE, is_missing
+from tertia_shared.series.notation.units import Unit, exact_unit
+from tertia_shared.series.notation.zones import spell
 from tertia_shared.series.series import Series
-from tertia_shared.series.units import Unit, exact_unit
-from tertia_shared.series.zones import spell
 
 # What tells the series of one document apart, with the words for its codes.
 _TRAITS: dict[str, dict[str, str]] = {

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from tertia_shared.core.errors import InputError
 from tertia_shared.documents import read_bytes, validate
-from tertia_shared.errors import InputError
-from tertia_shared.series.cells import Sheet, decode, split_text
-from tertia_shared.series.layout import Layout, find_layout
-from tertia_shared.series.names import listing
-from tertia_shared.series.options import Options
+from tertia_shared.series.notation.cells import Sheet, decode, split_text
+from tertia_shared.series.notation.names import listing
+from tertia_shared.series.notation.options import Options
+from tertia_shared.series.notation.units import exact_unit
+from tertia_shared.series.notation.zones import spell
 from tertia_shared.series.series import Series
-from tertia_shared.series.table import Table
-from tertia_shared.series.units import exact_unit
-from tertia_shared.series.zones import spell
+from tertia_shared.series.tables.layout import Layout, find_layout
+from tertia_shared.series.tables.table import Table
 
 MAX_BYTES = 64 * 2**20
 LEAST_READINGS = 4
@@ -63,7 +63,7 @@ def _parse(data: bytes, options: Options, every_column: bool) -> list[Series]:
     if cause := next((cause for magic, cause in _FOREIGN.items() if data.startswith(magic)), None):
         raise InputError(cause)
     if data.startswith(b"PK\x03\x04"):
-        from tertia_shared.series.workbook import read_sheets
+        from tertia_shared.series.tables.workbook import read_sheets
 
         layout = _only_table(read_sheets(data, options.sheet), notes)
     else:

@@ -7,11 +7,11 @@ from datetime import datetime
 
 import numpy as np
 
-from tertia_shared.arrays import Floats, Ints
-from tertia_shared.errors import InputError
-from tertia_shared.grid import TimeGrid
-from tertia_shared.series.units import UNIT_EXAMPLES, Unit, exact_unit
-from tertia_shared.series.zones import spell, utc
+from tertia_shared.core.arrays import Floats, Ints
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.series.notation.units import UNIT_EXAMPLES, Unit, exact_unit
+from tertia_shared.series.notation.zones import spell, utc
 
 log = logging.getLogger(__name__)
 

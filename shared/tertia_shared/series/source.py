@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import TimeGrid
-from tertia_shared.series.options import Options
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.series.notation.options import Options
 from tertia_shared.series.reader import read_series
 from tertia_shared.series.series import Series
 

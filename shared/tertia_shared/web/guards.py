@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tertia_shared.loopback import is_loopback
+from tertia_shared.transport.loopback import is_loopback
 from tertia_shared.web.problems import ProblemError
 from tertia_shared.web.settings import WebSettings
 

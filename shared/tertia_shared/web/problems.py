@@ -10,8 +10,8 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from tertia_shared.core.errors import InputError
 from tertia_shared.documents import DocumentError
-from tertia_shared.errors import InputError
 
 MEDIA_TYPE = "application/problem+json"
 SHOWN_IN_DETAIL = 5

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 import uvicorn
 from fastapi import FastAPI
 
-from tertia_shared.bus import BusError
-from tertia_shared.errors import InputError
-from tertia_shared.loopback import is_loopback
+from tertia_shared.core.errors import InputError
+from tertia_shared.transport.bus import BusError
+from tertia_shared.transport.loopback import is_loopback
 from tertia_shared.web.settings import WebSettings
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, SecretStr
 
-from tertia_shared.settings import Settings
+from tertia_shared.core.settings import Settings
 
 MIN_TOKEN_CHARACTERS = 16
 

@@ -5,13 +5,13 @@ from typing import Annotated
 from pydantic import Field
 
 from tertia_agent.devices.battery import Battery
-from tertia_agent.devices.ev_charger import EvCharger
 from tertia_agent.devices.generator import Generator
 from tertia_agent.devices.grid_connection import GridConnection
-from tertia_agent.devices.load import Load
-from tertia_agent.devices.programmable_load import ProgrammableLoad
+from tertia_agent.devices.loads.ev_charger import EvCharger
+from tertia_agent.devices.loads.forecast_load import Load
+from tertia_agent.devices.loads.programmable_load import ProgrammableLoad
+from tertia_agent.devices.loads.shiftable_load import ShiftableLoad
 from tertia_agent.devices.renewable import Renewable
-from tertia_agent.devices.shiftable_load import ShiftableLoad
 
 AnyDevice = Annotated[
     Battery | EvCharger | Generator | GridConnection | Load | ProgrammableLoad | Renewable | ShiftableLoad,

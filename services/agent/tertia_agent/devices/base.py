@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
+from tertia_agent.fields.profiles import Number, Profiled
+from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_agent.profiles import Number, Profiled
-from tertia_agent.recurrence import Recurrence
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import MAX_SLOTS, TimeGrid
-from tertia_shared.schema import Name
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Name
+from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 
 UP, DOWN = 1, -1
 
@@ -74,7 +74,7 @@ class Device(Profiled, ABC):
         """Add the constraints and costs. Unless the horizon is afresh, `planned` must remain a solution."""
 
     @abstractmethod
-    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         """Name each limit that `power` breaks, and where. It may miss a target by as much as `planned`."""
 
     @abstractmethod

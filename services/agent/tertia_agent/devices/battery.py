@@ -10,11 +10,11 @@ from pydantic import Field, model_validator
 
 from tertia_agent.devices.base import UP, Formulation, Horizon
 from tertia_agent.devices.parts.ageing import Ageing, Wear
-from tertia_agent.devices.parts.band import Edge
+from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
-from tertia_agent.devices.parts.square import DeviationCost
-from tertia_agent.devices.parts.store import EnergyStore
-from tertia_agent.limits import (
+from tertia_agent.devices.parts.quadratic_cost import DeviationCost
+from tertia_agent.devices.parts.soc_limits import Edge
+from tertia_agent.fields.limits import (
     TOLERANCE,
     Amount,
     Efficiency,
@@ -27,8 +27,8 @@ from tertia_agent.limits import (
 )
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import TimeGrid
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
 
 LONGEST_RESERVE_HOURS = 24.0
 FULLEST_READING = 1.25
@@ -132,7 +132,7 @@ class Battery(EnergyStore):
         discharge, charge = program.vector(slots, upper=most_out), program.vector(slots, upper=most_in)
         # Without losses only the difference of the two counts, so they need not exclude each other.
         if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
-            program.either(discharge, charge, ahead >= 0)
+            program.add_complementarity(discharge, charge, ahead >= 0)
         taken, added = hours / self.discharge_efficiency, hours * self.charge_efficiency
         if self.inverter_curve:
             out, into = self._conversions()
@@ -147,9 +147,11 @@ class Battery(EnergyStore):
             lower[-1] = max(least[-1], min(self.min_final_kwh, expected[-1]))
         stored = program.vector(slots, lower, most)
         levels = stored.after([now])
-        program.require(to_cells - from_cells - self.standing_loss_kw * hours == levels.steps())
+        program.add_constraints(to_cells - from_cells - self.standing_loss_kw * hours == levels.steps())
         if horizon.afresh and self.min_final_kwh > self.min_kwh:
-            program.require(stored[-1:] + program.concede(Goal.TARGET, np.ones(1)) >= self.min_final_kwh)
+            program.add_constraints(
+                stored[-1:] + program.add_slack(Goal.TARGET, np.ones(1)) >= self.min_final_kwh
+            )
         for edge, outward in ((bottom, discharge), (top, charge)):
             slack = edge.margin_kwh(expected) - edge.taper_hours * (edge.inward * ahead).clip(0)
             edge.formulate(program, horizon, now, stored, outward, slack)
@@ -158,14 +160,14 @@ class Battery(EnergyStore):
         self._swing_cost().formulate(program, power.after(planned[: horizon.free][-1:]).steps())
         self._final_cost().formulate(program, stored[-1:] - self._final_kwh(ends))
         if self.throughput_cost_eur_per_kwh:
-            program.pay(self.throughput_cost_eur_per_kwh * hours, discharge + charge)
+            program.add_cost(self.throughput_cost_eur_per_kwh * hours, discharge + charge)
         if horizon.afresh:
             program.break_ties(hours * (discharge + charge))
         if self.ageing:
             wear, past = self._wear(self.ageing), self._drawn_kwh(horizon.grid, planned)[: horizon.free]
             wear.formulate_cycles(program, past, from_cells, to_cells)
             idle, per_kwh = wear.calendar_rates(hours)
-            program.pay(1.0, idle + per_kwh / 2 * (levels[1:] + levels[:-1]))
+            program.add_cost(1.0, idle + per_kwh / 2 * (levels[1:] + levels[:-1]))
         margins = {bottom.inward: stored - least, top.inward: most - stored}
         rooms = {bottom.inward: most_out - power, top.inward: most_in + power}
         return Formulation(power, partial(self._formulate_reserve, program, horizon, now, margins, rooms))
@@ -191,7 +193,7 @@ class Battery(EnergyStore):
     ) -> Vector:
         """La Bella 2020, (2d): at most the unused power, and what the least margin of energy sustains."""
         reserve, least_margin = program.vector(horizon.slots), program.vector(1).tiled(horizon.slots)
-        program.require(
+        program.add_constraints(
             least_margin <= margins[direction],
             reserve <= rooms[direction],
             reserve <= self._lasting_kw_per_kwh(horizon, now, direction) * least_margin,
@@ -206,14 +208,16 @@ class Battery(EnergyStore):
         reserve: Floats = np.minimum(most - direction * power[horizon.free :], lasting).clip(0)
         return reserve
 
-    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         for slot in first_slot(outside(power, -self.max_charge_kw, self.max_discharge_kw)):
             limit = "max_discharge_kw" if power[slot] > 0 else "max_charge_kw"
             most = getattr(self, limit)
             yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({most:g})"
         ends = self.levels_kwh(grid, power)[1]
         for edge in self._band():
-            yield from edge.faults(grid, ends, edge.inward * power, self.known_levels(grid), self._losses())
+            yield from edge.violations(
+                grid, ends, edge.inward * power, self.known_levels(grid), self._losses()
+            )
         if ends[-1] < self.min_final_kwh and ends[-1] < self.levels_kwh(grid, planned)[1][-1] - TOLERANCE:
             yield from self.shortfalls(grid, power)
 

@@ -9,13 +9,22 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tertia_agent.devices.base import UP, Device, Formulation, Horizon
-from tertia_agent.devices.parts.runs import Runs
-from tertia_agent.limits import TOLERANCE, Amount, Rate, Segments, Size, first_slot, outside, slot_label
+from tertia_agent.devices.parts.min_up_down import Runs
+from tertia_agent.fields.limits import (
+    TOLERANCE,
+    Amount,
+    Rate,
+    Segments,
+    Size,
+    first_slot,
+    outside,
+    slot_label,
+)
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.arrays import Bools, Floats
-from tertia_shared.grid import TimeGrid
-from tertia_shared.schema import Schema
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.schema import Schema
+from tertia_shared.core.time_grid import TimeGrid
 
 LEAST_RUNNING_KW = 10 * TOLERANCE
 """A schedule shows that a generator is on only by its power."""
@@ -112,7 +121,7 @@ class Generator(Device):
         resting = np.where(running, 0.0, ahead)
         above_least = self._formulate_segments(program, horizon, on, most - least)
         power = (least - resting) * on + resting + above_least
-        program.pay(self.cost_eur_per_kwh * horizon.hours, power)
+        program.add_cost(self.cost_eur_per_kwh * horizon.hours, power)
         if self.ramp_kw_per_hour is not None:
             self._keep_ramps(program, horizon, planned, on, power)
         return Formulation(power, lambda way: most * on - power if way == UP else above_least)
@@ -121,7 +130,7 @@ class Generator(Device):
         widths, slopes = room[None], np.zeros(1)
         if self.cost_steps or self.quadratic_cost_eur_per_kw2_h or self.running_cost_eur_per_hour:
             knots, eur = self._surcharge()
-            program.pay(eur[0] * horizon.hours, on)
+            program.add_cost(eur[0] * horizon.hours, on)
             if len(knots) > 1:
                 widths = np.repeat(np.diff(knots)[:, None], horizon.slots, axis=1)
                 widths[-1] += room - (knots[-1] - knots[0])
@@ -130,9 +139,9 @@ class Generator(Device):
             return Vector.constant(np.zeros(horizon.slots))
         segments = program.vector(widths.size, upper=widths.ravel())
         if self._switched:
-            program.require(segments <= widths.ravel() * on.tiled(len(widths)))
+            program.add_constraints(segments <= widths.ravel() * on.tiled(len(widths)))
         if slopes.any():
-            program.pay(np.outer(slopes, horizon.hours).ravel(), segments)
+            program.add_cost(np.outer(slopes, horizon.hours).ravel(), segments)
         return segments.folded(horizon.slots)
 
     def _ramps_kw(self, grid: TimeGrid) -> tuple[float, float]:
@@ -152,7 +161,7 @@ class Generator(Device):
         expected = np.append(before, planned[horizon.free :])
         step, jump = self._ramps_kw(horizon.grid)
         rounding = horizon.at_most(0.0, self._ramp_excess_kw(horizon.grid, expected))
-        program.require(
+        program.add_constraints(
             rises <= jump * state[1:] - (jump - step) * state[:-1] + rounding,
             -rises <= jump * state[:-1] - (jump - step) * state[1:] + rounding,
         )
@@ -172,7 +181,7 @@ class Generator(Device):
         reserve: Floats = room.clip(0) * self._on(ahead)
         return reserve
 
-    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         running = (np.abs(power) > TOLERANCE) | self.must_run
         for slot in first_slot(running & outside(power, self.min_kw, self.max_kw)):
             denial = "not" if self.must_run else "neither 0 nor"
@@ -181,7 +190,7 @@ class Generator(Device):
                 f"between min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
             )
         if self._switched:
-            yield from self._runs(grid).faults(self._on(power))
+            yield from self._runs(grid).violations(self._on(power))
         if self.ramp_kw_per_hour is not None:
             steps = self._led_in(power)
             for step in first_slot(self._ramp_excess_kw(grid, steps) > 2 * TOLERANCE):

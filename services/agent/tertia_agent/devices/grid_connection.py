@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Literal
 
-from tertia_agent.connection import Connection, Tariff
 from tertia_agent.devices.base import Device, Formulation, Horizon
-from tertia_agent.limits import Amount
+from tertia_agent.devices.parts.meter import Connection, Tariff
+from tertia_agent.fields.limits import Amount
 from tertia_agent.milp.program import Program
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import TimeGrid
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
 
 
 class GridConnection(Device, Connection):
@@ -31,8 +31,8 @@ class GridConnection(Device, Connection):
         self.tariff.formulate(program, horizon.grid, slice(horizon.free, None), -power, -planned)
         return Formulation(power)
 
-    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
-        return (fault for _, fault in self.exchange_faults(grid, -power))
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+        return (violation for _, violation in self.exchange_violations(grid, -power))
 
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         return float(self.tariff.bill_eur(horizon.grid, -power)[horizon.free :].sum())

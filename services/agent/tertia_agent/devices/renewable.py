@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tertia_agent.devices.parts.forecast import ForecastDevice
-from tertia_agent.limits import Rate
+from tertia_agent.fields.limits import Rate
+from tertia_agent.fields.profiles import Change, Profile, per_slot
 from tertia_agent.milp.program import TIE_EUR_PER_KWH
-from tertia_agent.profiles import Change, Profile, per_slot
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import TimeGrid
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.series import SeriesFile
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from tertia_agent.microgrid.host import Host, Job
 from tertia_agent.microgrid.neighbourhood import SilentNeighbourError
 from tertia_agent.milp.solver import SolverError
-from tertia_agent.negotiator import NegotiationError
-from tertia_shared.bus import BusError
-from tertia_shared.errors import InputError
-from tertia_shared.settings import Settings
+from tertia_agent.scheduling.subproblem import NegotiationError
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.settings import Settings
+from tertia_shared.transport.bus import BusError
 
 
 async def _serve(job: Job) -> None:

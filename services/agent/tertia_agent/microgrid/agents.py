@@ -8,14 +8,14 @@ from tertia_agent.microgrid.consensus import Consensus
 from tertia_agent.microgrid.neighbourhood import Neighbourhood
 from tertia_agent.microgrid.peer import Peer, Report, Snapshot
 from tertia_agent.microgrid.unit import Unit
-from tertia_agent.negotiator import Negotiator
-from tertia_agent.workers import Workers
-from tertia_shared import subjects
-from tertia_shared.arrays import Floats
-from tertia_shared.bus import Bus, Message
-from tertia_shared.messages import Answer, Ask, Commit, Introduce, Prepare, Prepared, decode, kind_of
-from tertia_shared.microgrid.messages import Estimate, Multipliers, Outlook
-from tertia_shared.schema import Schema
+from tertia_agent.scheduling.subproblem import Subproblem
+from tertia_agent.state.workers import Workers
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
+from tertia_shared.protocol import subjects
+from tertia_shared.protocol.messages import Answer, Ask, Commit, Introduce, Prepare, Prepared, decode, kind_of
+from tertia_shared.protocol.studies.microgrid import Estimate, Multipliers, Outlook
+from tertia_shared.transport.bus import Bus, Message
 
 
 async def run_peer(
@@ -47,7 +47,7 @@ class PriceTaker:
 
     def __init__(self, bus: Bus, unit: Unit, solvers: Workers, on_round: Callable[[int], None]) -> None:
         self._bus, self._unit, self._solvers, self._on_round = bus, unit, solvers, on_round
-        self._negotiator = Negotiator(unit.site, unit.baseline, unit.window)
+        self._subproblem = Subproblem(unit.site, unit.baseline, unit.window)
         self._orders: asyncio.Queue[Message] = asyncio.Queue()
         self._prepared: Snapshot | None = None
 
@@ -72,8 +72,8 @@ class PriceTaker:
     def _serve(self, order: Ask | Prepare) -> Answer | Prepared:
         heading = order.model_dump(include={"request", "negotiation", "round"})
         if isinstance(order, Ask):
-            return Answer(**heading, proposal=self._negotiator.answer(order.round, order.question))
-        unit, plan = self._unit, self._negotiator.schedule(order.power_kw, order.hold)
+            return Answer(**heading, proposal=self._subproblem.answer(order.round, order.question))
+        unit, plan = self._unit, self._subproblem.schedule(order.power_kw, order.hold)
         self._prepared = Snapshot(round=order.round - 1, plan=plan)
         change_kw = plan.export_kw(unit.site) - unit.baseline.export_kw(unit.site)
         return Prepared(**heading, power_kw=change_kw.tolist())

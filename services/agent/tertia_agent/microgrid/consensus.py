@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 
 from pydantic import Field
 
-from tertia_shared.arrays import Floats
-from tertia_shared.schema import Schema
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
 
 SHRINK = 1e-8
 """What is left of the first disagreement at the end."""

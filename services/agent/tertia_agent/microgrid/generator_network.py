@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tertia_shared.arrays import Floats
-from tertia_shared.errors import InputError
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
 
 Array: TypeAlias = Any
 """Of numpy or of JAX."""

@@ -11,13 +11,13 @@ from tertia_agent.microgrid.consensus import Consensus
 from tertia_agent.microgrid.neighbourhood import Neighbourhood
 from tertia_agent.microgrid.peer import Peer, Report, Steps
 from tertia_agent.microgrid.unit import Draw, Unit, load_unit
-from tertia_agent.notices import leave_notice
-from tertia_agent.workers import Workers
-from tertia_shared.bus import Bus, Role, connect
-from tertia_shared.microgrid.recourse import Recourse
-from tertia_shared.schema import Schema
-from tertia_shared.settings import Settings
-from tertia_shared.subjects import file_name
+from tertia_agent.state.notices import leave_notice
+from tertia_agent.state.workers import Workers
+from tertia_shared.core.schema import Schema
+from tertia_shared.core.settings import Settings
+from tertia_shared.protocol.subjects import file_name
+from tertia_shared.studies.recourse import Recourse
+from tertia_shared.transport.bus import Bus, Role, connect
 
 CONNECT_SECONDS = 120
 _DIALS_AT_ONCE = 32

@@ -13,11 +13,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from tertia_shared import subjects
-from tertia_shared.arrays import Floats
-from tertia_shared.bus import Bus, Message, encode
-from tertia_shared.messages import decode, kind_of
-from tertia_shared.microgrid.messages import Estimate, Multipliers
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol import subjects
+from tertia_shared.protocol.messages import decode, kind_of
+from tertia_shared.protocol.studies.microgrid import Estimate, Multipliers
+from tertia_shared.transport.bus import Bus, Message, encode
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from tertia_agent.microgrid.local import SAME_COST_EUR, LocalProblem
+from tertia_agent.microgrid.local_problem.problems import SAME_COST_EUR, LocalProblem
 from tertia_agent.microgrid.unit import Unit
-from tertia_agent.plan import Plan
-from tertia_shared.arrays import Floats
-from tertia_shared.microgrid.recourse import Recourse, both_ways
-from tertia_shared.schema import Schema
+from tertia_agent.site.plan import Plan
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
+from tertia_shared.studies.recourse import Recourse, both_ways
 
 CHECKPOINTS = 10
 """How often before the end a unit notes the schedule that stopping would give."""

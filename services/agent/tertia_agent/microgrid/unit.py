@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from tertia_agent.devices.renewable import Renewable
-from tertia_agent.history import DAY_MINUTES, whole_days
 from tertia_agent.microgrid.generator_network import HOURS, GeneratorNetwork
-from tertia_agent.plan import Plan, change_faults, plan_cost_eur, plan_faults
-from tertia_agent.planning import with_baseline
-from tertia_agent.site import Site
-from tertia_agent.site_file import read_site
-from tertia_shared.arrays import Floats
-from tertia_shared.errors import InputError
-from tertia_shared.questions import Window
-from tertia_shared.schema import Schema
+from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.scheduling.load_site import read_site
+from tertia_agent.site.history import DAY_MINUTES, whole_days
+from tertia_agent.site.plan import Plan, change_violations, plan_cost_eur, plan_violations
+from tertia_agent.site.schema import Site
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.schema import Schema
+from tertia_shared.protocol.questions import Window
 
 log = logging.getLogger(__name__)
 
@@ -59,8 +59,10 @@ class Unit:
     def cost_eur(self, plan: Plan) -> float:
         return plan_cost_eur(self.site, self.baseline, plan, self.window)
 
-    def faults(self, plan: Plan) -> list[str]:
-        return plan_faults(self.site, plan) or change_faults(self.site, self.baseline, plan, self.window)
+    def violations(self, plan: Plan) -> list[str]:
+        return plan_violations(self.site, plan) or change_violations(
+            self.site, self.baseline, plan, self.window
+        )
 
 
 def load_unit(path: Path, draw: Draw, site: Site | None = None) -> Unit:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tertia_agent.milp.solver import Solver
-from tertia_shared.arrays import Floats, Ints
+from tertia_shared.core.arrays import Floats, Ints
 
 
 class Penalty:

@@ -13,7 +13,7 @@ import pulp
 from numpy.typing import ArrayLike
 
 from tertia_agent.milp.vector import Expression, Rows, Vector
-from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.core.arrays import Bools, Floats, Ints
 
 __all__ = ["Expression", "Goal", "Program", "Readout", "Switches", "total"]
 
@@ -101,7 +101,7 @@ class Program:
         self._integers.update(zip(self.columns(variables).tolist(), values, strict=True))
         return variables
 
-    def either(self, firsts: Vector, seconds: Vector, planned_firsts: Bools) -> None:
+    def add_complementarity(self, firsts: Vector, seconds: Vector, planned_firsts: Bools) -> None:
         """Allow only one of each pair of bounded variables above zero. A variable can be in one pair only.
 
         Most solutions keep to this unasked, so the solver adds the binaries only after one that does not.
@@ -110,11 +110,11 @@ class Program:
         most_one, most_other = (np.array([self._upper[c] for c in side.tolist()]) for side in (one, other))
         rivals = (most_one > 0) & (most_other > 0)
         most_one, most_other = most_one[rivals], most_other[rivals]
-        self.require(firsts[rivals] + most_one / most_other * seconds[rivals] <= most_one)
+        self.add_constraints(firsts[rivals] + most_one / most_other * seconds[rivals] <= most_one)
         family = np.full(len(one), len(self._pairs))
         self._pairs.append(np.column_stack([one, other, family, planned_firsts])[rivals])
 
-    def require(self, *constraints: Any) -> None:
+    def add_constraints(self, *constraints: Any) -> None:
         """Add PuLP constraints, or comparisons of vectors."""
         for each in constraints:
             body = (
@@ -124,7 +124,7 @@ class Program:
             )
             self._constraints.append((body, each.sense))
 
-    def pay(self, rates: ArrayLike, amounts: Vector | Sequence[Expression]) -> None:
+    def add_cost(self, rates: ArrayLike, amounts: Vector | Sequence[Expression]) -> None:
         """Add rate · amount to the cost, for each amount."""
         each = np.full(len(amounts), rates, dtype=float)
         if isinstance(amounts, Vector):
@@ -139,7 +139,7 @@ class Program:
         if self._best_effort:
             self._goals += (goal.value * amounts).sum().expressions()
 
-    def concede(self, goal: Goal, kwh_per_unit: Floats) -> Vector:
+    def add_slack(self, goal: Goal, kwh_per_unit: Floats) -> Vector:
         """Slack by which constraints may miss a goal. It is zero unless this program is best-effort."""
         if not self._best_effort:
             return Vector.constant(np.zeros(len(kwh_per_unit)))
@@ -150,7 +150,7 @@ class Program:
     def break_ties(self, amounts: Vector) -> None:
         """Of equally cheap plans, prefer one with fewer of these kWh."""
         if self._best_effort:
-            self.pay(TIE_EUR_PER_KWH, amounts)
+            self.add_cost(TIE_EUR_PER_KWH, amounts)
 
     def span(self, amounts: Vector) -> tuple[Floats, Floats]:
         """The least and the most that the variables' own bounds allow for each amount."""

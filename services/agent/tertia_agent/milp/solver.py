@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tertia_agent.milp.program import Program
-from tertia_shared.arrays import Bools, Floats, Ints
-from tertia_shared.highs import Options, add_rows, has_solution, new_highs, run_to_optimum
-from tertia_shared.questions import NEGLIGIBLE_GAP_EUR
+from tertia_shared.core.arrays import Bools, Floats, Ints
+from tertia_shared.core.highs import Options, add_rows, has_solution, new_highs, run_to_optimum
+from tertia_shared.protocol.questions import NEGLIGIBLE_GAP_EUR
 
 ZERO = 1e-7
 SITE_OPTIONS: Options = {

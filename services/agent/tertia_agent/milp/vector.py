@@ -12,7 +12,7 @@ import numpy as np
 import pulp
 from numpy.typing import ArrayLike, NDArray
 
-from tertia_shared.arrays import Bools, Floats, Ints
+from tertia_shared.core.arrays import Bools, Floats, Ints
 
 Expression: TypeAlias = Any
 """A number, a PuLP variable or a linear PuLP expression."""

@@ -8,8 +8,8 @@ from tertia_agent.tube.local import LocalProblem
 from tertia_agent.tube.model import Model, Stream
 from tertia_agent.tube.plant import Plant
 from tertia_agent.tube.policy import Policy
-from tertia_shared.arrays import Floats
-from tertia_shared.tube import messages
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.studies import tube
 
 
 class Designer:
@@ -22,31 +22,31 @@ class Designer:
         self._proposals: list[Floats] = []
         self._watched = np.empty(0, np.int64)
 
-    def answer(self, order: messages.TubeOrder) -> messages.TubeReply:
+    def answer(self, order: tube.TubeOrder) -> tube.TubeReply:
         match order:
-            case messages.TubeTerms():
+            case tube.TubeTerms():
                 return _profiles(self._begin(order))
-            case messages.TubeWatch():
+            case tube.TubeWatch():
                 points = np.array(order.points, np.int64)
                 self._watched = np.append(self._watched, points)
                 return _profiles(*(self._problem.strain_at(gains, points) for gains in self._proposals))
-            case messages.TubePrices():
+            case tube.TubePrices():
                 gains = self._problem.cheapest_gains(
                     np.array(order.points, np.int64), np.array(order.multipliers)
                 )
                 self._proposals.append(gains)
                 return _profiles(self._problem.strain_at(gains, self._watched))
-            case messages.TubeMix():
-                return messages.TubeStrain.of(self._problem.strain_kwh(self._mix(order.weights)))
-            case messages.TubeAdopt():
+            case tube.TubeMix():
+                return tube.TubeStrain.of(self._problem.strain_kwh(self._mix(order.weights)))
+            case tube.TubeAdopt():
                 gains, model = self._mix(order.weights), self._problem.model
                 self._adopt(Policy.of(self._plant, model, gains))
                 return _profiles(model.reference_kwh(gains))
         return self._plant.calendar
 
-    def _begin(self, terms: messages.TubeTerms) -> Floats:
+    def _begin(self, terms: tube.TubeTerms) -> Floats:
         model = Model(self._plant.storage, self._plant.production_kwh(terms.days), terms.lags)
-        if terms.scenarios * model.slots > messages.MAX_SCENARIO_SLOTS:
+        if terms.scenarios * model.slots > tube.MAX_SCENARIO_SLOTS:
             raise ValueError(f"{terms.scenarios:,} scenarios are too many")
         self._problem = LocalProblem(model, model.draw(terms.scenarios, self._seed, Stream.DESIGN))
         self._proposals, self._watched = [self._problem.resting_gains()], self._watched[:0]
@@ -58,5 +58,5 @@ class Designer:
         return gains
 
 
-def _profiles(*profiles: Floats) -> messages.TubeProfiles:
-    return messages.TubeProfiles(energy_kwh=[(profile.round(9) + 0.0).tolist() for profile in profiles])
+def _profiles(*profiles: Floats) -> tube.TubeProfiles:
+    return tube.TubeProfiles(energy_kwh=[(profile.round(9) + 0.0).tolist() for profile in profiles])

@@ -9,10 +9,10 @@ import highspy
 import numpy as np
 
 from tertia_agent.tube.model import Model, Scenarios
-from tertia_shared.arrays import Floats, Ints
-from tertia_shared.errors import InputError
-from tertia_shared.highs import add_rows, add_variables, new_highs
-from tertia_shared.tube.width import TubeError, optimum
+from tertia_shared.core.arrays import Floats, Ints
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.highs import add_rows, add_variables, new_highs
+from tertia_shared.studies.tube_width import TubeError, optimum
 
 MAX_GAIN = 100.0
 """It keeps a program bounded before its rows are in."""

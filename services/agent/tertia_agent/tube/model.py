@@ -9,7 +9,7 @@ from enum import IntEnum
 import numpy as np
 
 from tertia_agent.tube.storage import Storage
-from tertia_shared.arrays import Floats
+from tertia_shared.core.arrays import Floats
 
 
 class Stream(IntEnum):

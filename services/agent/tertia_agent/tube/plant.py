@@ -8,14 +8,14 @@ import numpy as np
 
 from tertia_agent.devices.battery import Battery
 from tertia_agent.devices.renewable import Renewable
-from tertia_agent.history import DAY_MINUTES, whole_days
-from tertia_agent.site import Site
+from tertia_agent.site.history import DAY_MINUTES, whole_days
+from tertia_agent.site.schema import Site
 from tertia_agent.tube.storage import Storage
-from tertia_shared.arrays import Floats
-from tertia_shared.errors import InputError
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.studies.tube import TubeDays
 from tertia_shared.series import Series
-from tertia_shared.series.zones import spell
-from tertia_shared.tube.messages import TubeDays
+from tertia_shared.series.notation.zones import spell
 
 LEAST_DAILY_RETENTION = 0.01
 

@@ -8,16 +8,16 @@ import numpy as np
 from pydantic import Field
 
 from tertia_agent.devices.battery import FULLEST_READING
-from tertia_agent.limits import Amount
-from tertia_agent.store import LAYOUT, read_row, write_row
+from tertia_agent.fields.limits import Amount
+from tertia_agent.state.store import LAYOUT, read_row, write_row
 from tertia_agent.tube.model import Model
 from tertia_agent.tube.plant import Plant
 from tertia_agent.tube.storage import Storage
-from tertia_shared.arrays import Floats
-from tertia_shared.database import Database
-from tertia_shared.errors import InputError
-from tertia_shared.grid import MAX_SLOTS
-from tertia_shared.schema import FormatVersion, Schema, Time
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.schema import FormatVersion, Schema, Time
+from tertia_shared.core.sqlite import Database
+from tertia_shared.core.time_grid import MAX_SLOTS
 
 LIKELY_OVER_PEAK = 3.0
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from fastapi import Request as Call
 
 from tertia_agent.tube.policy import BatterySetpoint, Policy, SolarReadings, next_setpoint, stored_policy
-from tertia_shared.errors import InputError
+from tertia_shared.core.errors import InputError
 from tertia_shared.web.app import Api
 from tertia_shared.web.bodies import json_body, read_json
 from tertia_shared.web.ids import PathId

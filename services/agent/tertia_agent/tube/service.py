@@ -4,15 +4,15 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from tertia_agent.site import Site
+from tertia_agent.site.schema import Site
+from tertia_agent.state.workers import Workers
 from tertia_agent.tube.designer import Designer
 from tertia_agent.tube.plant import read_plant
 from tertia_agent.tube.policy import store_policy
-from tertia_agent.workers import Workers
-from tertia_shared import messages, subjects
-from tertia_shared.bus import Bus, Message
-from tertia_shared.errors import InputError
-from tertia_shared.tube.messages import TubeCall, TubeOrder, TubeReply, TubeUnable
+from tertia_shared.core.errors import InputError
+from tertia_shared.protocol import messages, subjects
+from tertia_shared.protocol.studies.tube import TubeCall, TubeOrder, TubeReply, TubeUnable
+from tertia_shared.transport.bus import Bus, Message
 
 log = logging.getLogger(__name__)
 

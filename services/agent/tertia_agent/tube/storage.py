@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from tertia_agent.devices.battery import Battery
-from tertia_shared.arrays import Floats
-from tertia_shared.schema import Schema
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
 
 PAPER_DECAY_PER_HOUR = -6 * math.log(0.9993)
 

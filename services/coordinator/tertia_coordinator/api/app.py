@@ -5,9 +5,9 @@ import asyncio
 from tertia_coordinator.api import dashboard, messages, offers, pool
 from tertia_coordinator.api.metrics import Metrics
 from tertia_coordinator.api.settings import ApiSettings
-from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.message_log.memory import MessageLog
 from tertia_coordinator.service import Coordinator
-from tertia_shared.bus import Bus
+from tertia_shared.transport.bus import Bus
 from tertia_shared.web.app import Api, NotReadyError, create_app
 
 

@@ -8,9 +8,9 @@ from typing import Annotated
 from fastapi import Header, Query, Response
 from fastapi.responses import StreamingResponse
 
-from tertia_coordinator.log.entries import MAX_PAGE, Page, entry, matching
-from tertia_coordinator.log.memory import MessageLog, Wanted
-from tertia_shared.messages import KINDS
+from tertia_coordinator.message_log.entries import MAX_PAGE, Page, entry, matching
+from tertia_coordinator.message_log.memory import MessageLog, Wanted
+from tertia_shared.protocol.messages import KINDS
 from tertia_shared.web.app import Api
 from tertia_shared.web.problems import ProblemError
 

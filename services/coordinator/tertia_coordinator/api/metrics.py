@@ -7,11 +7,11 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tertia_coordinator.log.memory import MessageLog
+from tertia_coordinator.message_log.memory import MessageLog
 from tertia_coordinator.service import Coordinator
-from tertia_coordinator.views import AgentState
-from tertia_shared.activation import Status
-from tertia_shared.bus import Bus
+from tertia_coordinator.state.views import AgentState
+from tertia_shared.protocol.request import Status
+from tertia_shared.transport.bus import Bus
 
 
 class Metrics(Collector):

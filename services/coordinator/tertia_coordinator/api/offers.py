@@ -5,9 +5,9 @@ from typing import Annotated
 
 from fastapi import Query, Request, Response
 
-from tertia_coordinator.admission import RejectedError
-from tertia_coordinator.market.offer_desk import MAX_WAITING, BusyError
-from tertia_coordinator.pool import MethodError
+from tertia_coordinator.market.offer_queue import MAX_WAITING, BusyError
+from tertia_coordinator.optimisation.pool import MethodError
+from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.service import Coordinator
 from tertia_shared.market.offers import Offer, OfferQuery
 from tertia_shared.market.reserve_bids import Parties, Version, write_bids

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from tertia_coordinator.service import Coordinator
-from tertia_coordinator.views import Activation, AgentState, AgentView, PoolView, Progress
-from tertia_shared.activation import Result
-from tertia_shared.schema import Schema, Zone
+from tertia_coordinator.state.views import Activation, AgentState, AgentView, PoolView, Progress
+from tertia_shared.core.schema import Schema, Zone
+from tertia_shared.protocol.request import Result
 from tertia_shared.web.app import Api
 from tertia_shared.web.ids import PathId
 from tertia_shared.web.problems import ProblemError, documented

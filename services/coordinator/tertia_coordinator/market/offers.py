@@ -8,12 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from tertia_coordinator import admission
-from tertia_coordinator.admission import RejectedError
-from tertia_coordinator.market.merit_order import MeritOrder
-from tertia_shared.activation import Request
-from tertia_shared.grid import TimeGrid
-from tertia_shared.market.functions import FlexibilityFunction, FlexibilityQuestion
+from tertia_coordinator.optimisation.merit_order import MeritOrder
+from tertia_coordinator.requests import admission
+from tertia_coordinator.requests.admission import RejectedError
+from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.market.offers import (
     QUARTER,
     SIGNS,
@@ -24,7 +22,9 @@ from tertia_shared.market.offers import (
     OfferQuery,
     PriceStep,
 )
-from tertia_shared.questions import Window
+from tertia_shared.protocol.flexibility import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.questions import Window
+from tertia_shared.protocol.request import Request
 
 DEFAULT_LENGTH = timedelta(hours=1)
 LONGEST = timedelta(hours=25)

@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.limits import Amount, Segments, Share, Size
+from tertia_agent.fields.limits import Amount, Segments, Share, Size
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.arrays import Floats
-from tertia_shared.schema import Schema
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
 
 HOURS_PER_YEAR = 8760
 
@@ -75,12 +75,12 @@ class Wear:
 
     def formulate_cycles(self, program: Program, past: Floats, taken: Vector, added: Vector) -> None:
         """shallow[t + 1] ≤ shallow[t] − drawn[t] + deeper[t], for each j, where drawn = taken − added."""
-        program.pay(self._least_eur_per_kwh, taken)
+        program.add_cost(self._least_eur_per_kwh, taken)
         slots, drawn = len(taken), taken - added
         for now, size, step in zip(self._run(past)[0], self._sizes_kwh, self._steps_eur_per_kwh, strict=True):
             shallow, deeper = program.vector(slots, upper=size).after([now]), program.vector(slots)
-            program.require(shallow.steps() + drawn <= deeper)
-            program.pay(step, deeper)
+            program.add_constraints(shallow.steps() + drawn <= deeper)
+            program.add_cost(step, deeper)
 
     def calendar_rates(self, hours: Floats) -> tuple[Floats, Floats]:
         """What each slot costs in any case, and for each kWh that the battery holds on average."""

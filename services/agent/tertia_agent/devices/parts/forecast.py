@@ -7,11 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from tertia_agent.devices.base import Device, Formulation, Horizon
-from tertia_agent.limits import Rate, first_slot, outside, slot_label
+from tertia_agent.fields.limits import Rate, first_slot, outside, slot_label
+from tertia_agent.fields.profiles import Profile, Unit, per_slot
 from tertia_agent.milp.program import Program
-from tertia_agent.profiles import Profile, Unit, per_slot
-from tertia_shared.arrays import Floats
-from tertia_shared.grid import TimeGrid
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
 
 
 class ForecastDevice(Device):
@@ -48,11 +48,11 @@ class ForecastDevice(Device):
         lower, upper = horizon.at_least(least, ahead)[slots], horizon.at_most(most, ahead)[slots]
         power = fixed + program.vector(len(slots), lower, upper).placed(slots, horizon.slots)
         curtailed_kwh = horizon.hours * (self.forecast(horizon.grid)[horizon.free :] - power)
-        program.pay(self.curtailment_cost_eur_per_kwh, curtailed_kwh)
+        program.add_cost(self.curtailment_cost_eur_per_kwh, curtailed_kwh)
         program.break_ties(curtailed_kwh)
         return Formulation(power)
 
-    def faults(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         least, most = self._range_kw(grid)
         for slot in first_slot(outside(power, least, most)):
             allowed = f"{least[slot]:g} to " * bool(least[slot] < most[slot]) + f"{most[slot]:g} kW"

@@ -7,11 +7,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from tertia_agent.limits import Efficiency, Size
+from tertia_agent.fields.limits import Efficiency, Size
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.arrays import Floats
-from tertia_shared.schema import Schema
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
 
 
 class InverterPoint(Schema):
@@ -64,7 +64,7 @@ class Conversion:
         widths = np.clip(most - self._starts[:, None], 0, self._widths[:, None]).ravel()
         used = program.vector(count * slots, upper=widths)
         room = program.vector((count - 1) * slots, upper=widths[:-slots])
-        program.require(used[:-slots] + room == widths[:-slots])
-        program.require(power == used.folded(slots))
-        program.either(room, used[slots:], (planned <= self._starts[1:, None]).ravel())
+        program.add_constraints(used[:-slots] + room == widths[:-slots])
+        program.add_constraints(power == used.folded(slots))
+        program.add_complementarity(room, used[slots:], (planned <= self._starts[1:, None]).ravel())
         return (np.repeat(self._slopes, slots) * used).folded(slots)

@@ -1,0 +1,1 @@
+"""Commands that put requests to a pool."""

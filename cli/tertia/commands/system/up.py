@@ -1,0 +1,113 @@
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tertia.console import terminal
+from tertia.console.options import DeadlineOption, PoolArgument
+from tertia.exits import RunError
+from tertia.launcher import Child, System, deadline_variables
+
+WATCH_SECONDS = 0.5
+STEADY_SECONDS = 10.0
+
+
+def _port(service: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(
+        metavar="PORT", min=0, max=65535, help=f"The {service}'s port on 127.0.0.1; 0 takes any free one."
+    )
+    return option
+
+
+def up(
+    pool: PoolArgument,
+    coordinator_port: Annotated[int, _port("coordinator")] = 8000,
+    tso_port: Annotated[int, _port("TSO simulator")] = 8001,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Keep plans, results and logs here, and resume from them next time."
+        ),
+    ] = None,
+    deadline: DeadlineOption = None,
+    wall_clock: Annotated[
+        bool, typer.Option("--wall-clock", help="Run on real time, and plan day after day.")
+    ] = False,
+    roll_over: Annotated[
+        bool, typer.Option("--roll-over", help="Plan day after day on the simulated clock.")
+    ] = False,
+    site_api: Annotated[
+        bool, typer.Option("--site-api", help="Serve each site's setpoints, and take its measurements.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="When ready, print one line of JSON.")] = False,
+) -> None:
+    """Run the whole system without Docker until interrupted.
+
+    The broker, the coordinator, the TSO simulator and the agents run as separate processes. One that
+    ends is started again. Set `TERTIA_NATS_URL` to use a broker of your own. With `--state DIR`,
+    `tertia agents --state DIR` lists and revokes the agents.
+    """
+    variables = deadline_variables(deadline)
+    for wanted, name, value in (
+        (wall_clock, "TERTIA_CLOCK", "wall"),
+        (roll_over, "TERTIA_ROLL_OVER", "1"),
+        (site_api, "TERTIA_SITE_API_PORT", "0"),
+    ):
+        if wanted:
+            variables[name] = value
+    with terminal.progress() as show:
+        system = System(
+            pool,
+            state_dir=state,
+            coordinator_port=coordinator_port,
+            tso_port=tso_port,
+            environment=variables,
+            show=show,
+        ).start()
+    try:
+        _announce(system, as_json)
+        if site_api:
+            terminal.note(f"Each site's URL and token: {system.state_dir}/agents/agents/ID/api.json")
+        _supervise(system)
+    except (KeyboardInterrupt, SystemExit):  # Being told to stop is how this command is meant to end.
+        terminal.note("Stopping")
+    finally:
+        system.stop()
+
+
+def _announce(system: System, as_json: bool) -> None:
+    if as_json:
+        urls = {"coordinator_url": system.coordinator_url, "tso_url": system.tso_url}
+        terminal.print_json({"agents": len(system.site_ids), **urls}, indent=None)
+        return
+    terminal.say(
+        f"Tertia is up with {len(system.site_ids):,} agents. Ctrl-C stops it.\n\n"
+        f"  Dashboard      {system.coordinator_url}\n"
+        f"  TSO simulator  {system.tso_url}/docs\n\n"
+        "Ask for 100 kW more in the next slot:\n\n"
+        f"  curl '{system.tso_url}/v1/requests?wait=true'"
+        """ -H 'Content-Type: application/json' -d '{"power_kw": 100}'"""
+    )
+
+
+def _supervise(system: System) -> None:
+    restarted: dict[str, float] = {}
+    while True:
+        time.sleep(WATCH_SECONDS)
+        if system.broker and not system.broker.is_running:
+            terminal.note("The broker has ended; starting it again")
+            system.broker.start()
+        for child in system.children:
+            _revive(child, restarted)
+
+
+def _revive(child: Child, restarted: dict[str, float]) -> None:
+    try:
+        child.check()
+    except RunError as error:
+        if time.monotonic() < restarted.get(child.name, -STEADY_SECONDS) + STEADY_SECONDS:
+            raise
+        terminal.note(f"Starting it again: {error}")
+        restarted[child.name] = time.monotonic()
+        child.start()

@@ -1,0 +1,1 @@
+"""Serving a list of requests on a pool's folder, and writing the results."""

@@ -1,0 +1,145 @@
+"""The method `central`: this process opens every site's file, and no message is sent."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
+from threading import Thread
+from typing import TypeVar
+
+import numpy as np
+
+from tertia.launcher.pool_files import SiteEntry, check_sites, site_files
+from tertia_agent.scheduling.load_site import load_site
+from tertia_agent.site.plan import Plan, change_violations, plan_violations
+from tertia_coordinator.optimisation.pool import MethodError, ShortfallError
+from tertia_coordinator.requests.activation_order import ActivationOrder
+from tertia_coordinator.requests.admission import Admitted, RejectedError, accepting, admit, complete
+from tertia_coordinator.requests.rebound import separate, widen
+from tertia_coordinator.requests.results import missed_kw, served, unserved
+from tertia_lab.central import CentralSolution, solve_central
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.request import Request, Result
+
+DEADLINE_SECONDS = 900.0
+
+T = TypeVar("T")
+
+
+class CentralEngine:
+    def __init__(self, pool: Path, deadline_seconds: float | None, show: Callable[[str], None]) -> None:
+        show("Reading the pool")
+        files = site_files(pool)
+        self._sites = [load_site(file) for file in files]
+        check_sites(
+            [SiteEntry(file, site.id, site.grid) for file, site in zip(files, self._sites, strict=True)]
+        )
+        self._plans = [Plan.baseline(site) for site in self._sites]
+        self._now = self._sites[0].grid.start
+        self._deadline_seconds = deadline_seconds or DEADLINE_SECONDS
+        self._show = show
+        self._results: dict[str, Result] = {}
+        self._taken: dict[str, str] = {}
+        """For each accepted offer, the request that took it."""
+
+    def plans(self) -> dict[str, Plan]:
+        return {site.id: plan for site, plan in zip(self._sites, self._plans, strict=True)}
+
+    def serve(self, request: Request, order: bytes | None = None) -> Result:
+        self._show(f"{request.id}: solving one MILP over {len(self._sites):,} sites")
+        began, grid = time.monotonic(), self._plans[0].grid
+        try:
+            if request.accepts:
+                request = accepting(
+                    request, self._results.get(request.accepts), self._taken.get(request.accepts)
+                )
+            result = self._serve(complete(request, grid, self._now, "central"), grid, began)
+        except RejectedError as error:
+            request = complete(request, grid, self._now, "central")
+            result = unserved(request, grid, "rejected", str(error), seconds=time.monotonic() - began)
+        self._results[result.id] = result
+        if request.accepts and result.is_committed:
+            self._taken[request.accepts] = result.id
+        return result
+
+    def _serve(self, request: Request, grid: TimeGrid, began: float) -> Result:
+        if request.priority:
+            raise RejectedError(
+                "method central keeps no account of shares, so it knows no priority; use pricing"
+            )
+        bids = ActivationOrder(request, grid, self._now) if request.bids else None
+        admitted = bids.admitted if bids else admit(request, grid, self._now)
+        wide = self._widened(admitted, grid)
+        self._now = admitted.now
+        try:
+            solution = _interruptibly(lambda: self._solve_order(bids) if bids else self._solve(wide))
+        except MethodError as error:
+            result = unserved(admitted.request, grid, "failed", str(error), seconds=time.monotonic() - began)
+            return bids.conclude(result) if bids else result
+        if not request.offer_only:
+            for index, plan in zip(self._concerned(request), solution.plans, strict=True):
+                self._plans[index] = plan
+        delivered_kw, rebound = separate(grid, admitted.window, wide.window, solution.delivered_kw)
+        result = served(
+            admitted,
+            delivered_kw,
+            len(self._sites),
+            f"the pool holds {solution.share:.1%} of the band's near edge",
+            seconds=time.monotonic() - began,
+            gap_bound_eur=solution.gap_eur if solution.gap_eur < float("inf") else None,
+            rebound=rebound,
+        )
+        return bids.conclude(result) if bids else result
+
+    def _concerned(self, request: Request) -> list[int]:
+        if indices := [index for index, site in enumerate(self._sites) if request.zone in (None, site.zone)]:
+            return indices
+        raise RejectedError(f"no site is in zone {request.zone!r}")
+
+    def _widened(self, admitted: Admitted, grid: TimeGrid) -> Admitted:
+        """With the rebound that the request allows, which keeps clear of earlier commitments."""
+        request, taken = admitted.request, np.zeros(grid.slots, dtype=bool)
+        for other in self._results.values():
+            is_near = other.request and (not request.zone or other.request.zone in (None, request.zone))
+            if is_near and other.is_committed and other.start and other.end:
+                taken[grid.between(other.start, other.end)] = True
+        exports = [self._plans[index].export_kw(self._sites[index]) for index in self._concerned(request)]
+        window, coupling = widen(
+            request, grid, admitted.window, admitted.coupling, np.sum(exports, axis=0), taken
+        )
+        return replace(admitted, window=window, coupling=coupling)
+
+    def _solve_order(self, order: ActivationOrder) -> CentralSolution:
+        for band in order.attempts(self._deadline_seconds):
+            solution = self._solve(replace(order.admitted, coupling=band))
+            if not missed_kw(band, solution.delivered_kw, len(self._sites)).any():
+                return solution
+            order.missed(ShortfallError(solution.delivered_kw))
+        raise order.refusal()
+
+    def _solve(self, admitted: Admitted) -> CentralSolution:
+        window, concerned = admitted.window, self._concerned(admitted.request)
+        sites, plans = (
+            [self._sites[index] for index in concerned],
+            [self._plans[index] for index in concerned],
+        )
+        solution = solve_central(sites, plans, window, admitted.coupling, self._deadline_seconds)
+        for site, before, after in zip(sites, plans, solution.plans, strict=True):
+            for violation in plan_violations(site, after) + change_violations(site, before, after, window):
+                raise MethodError(f"the solver's plan for site {site.id!r} fails its check: {violation}")
+        return solution
+
+
+def _interruptibly(work: Callable[[], T]) -> T:
+    """Python handles Ctrl-C only in its main thread, so that thread must not be the one inside HiGHS."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return outcome.result()

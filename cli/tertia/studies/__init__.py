@@ -1,0 +1,1 @@
+"""The microgrid and the tube, from options to results."""

@@ -1,0 +1,80 @@
+"""`result.json` of a tube. Sizes are the objective of (19): the half-width, summed over the day."""
+
+from datetime import date
+from typing import Literal, TypeAlias
+
+from tertia_lab.studies.tube.simulation import Rates
+from tertia_lab.studies.tube.validation import Violations
+from tertia_shared.core.schema import FormatVersion, Schema
+
+Method: TypeAlias = Literal["distributed", "central"]
+
+
+class Negotiated(Schema):
+    lower_bound_kwh: float
+    """No policies have a smaller tube. The aggregator proves it from the answers alone."""
+    pricings: int
+    checks: int
+
+
+class Promise(Schema):
+    """The fleet's export lies within `reference_kw` ± `half_width_kw` in every slot of a day."""
+
+    slot_minutes: int
+    utc_offset_minutes: int
+    constant_kw: float
+    share_of_mean: float
+    reference_kw: list[float]
+    half_width_kw: list[float]
+
+
+class History(Schema):
+    first_day: date
+    last_day: date
+    fitted_days: int
+    held_out_days: int
+    mean_production_kwh: float
+
+
+class Simulated(Schema):
+    days: int
+    runs: int
+    free: Rates
+    saturated: Rates
+
+
+class SitePolicy(Schema):
+    gains: list[float]
+    steady_mean_kwh: float
+    steady_deviation_kwh: float
+
+
+class TubeResult(Schema):
+    version: FormatVersion = 1
+    method: Method
+    sites: int
+    epsilon: float
+    beta: float
+    lags: int
+    seed: int
+    scenarios: int
+    tube_kwh: float
+    central_tube_kwh: float
+    decoupled_tube_kwh: float
+    uncompensated_tube_kwh: float
+    """With batteries that ignore the weather."""
+    violation_rate: float
+    held_out_violation_rate: float
+    central_seconds: float
+    distributed_seconds: float | None
+    """From starting the broker until the agents have ended."""
+    negotiation: Negotiated | None
+    history: History
+    fresh: Violations
+    held_out: Violations
+    simulation: Simulated
+    decoupled_fresh: Violations
+    decoupled_held_out: Violations
+    notes: list[str]
+    promise: Promise
+    policies: dict[str, SitePolicy]

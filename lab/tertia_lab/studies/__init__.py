@@ -1,0 +1,1 @@
+"""The papers' studies, which see every site at once."""

@@ -1,0 +1,91 @@
+"""How often a design breaks its promise: on fresh scenarios, and on real days that the fit never saw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tertia_agent.tube.local import TOLERANCE
+from tertia_agent.tube.model import Model, Stream
+from tertia_lab.studies.tube.fleet import Design, Fleet
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.schema import Schema
+
+FRESH_SCENARIOS = 1000
+SLACK = 10 * TOLERANCE
+"""The solver's rounding is no violation."""
+
+
+class Violations(Schema):
+    """Shares of the days. One slot at one site is enough to count a day."""
+
+    days: int
+    any: float
+    tube: float
+    power: float
+    charge: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    export_kwh: Floats
+    """Days × slots, by (8)."""
+    outside: Bools
+    overpowered: Bools
+    overcharged: Bools
+
+    @property
+    def violations(self) -> Violations:
+        return Violations(
+            days=len(self.outside),
+            any=float((self.outside | self.overpowered | self.overcharged).mean()),
+            tube=float(self.outside.mean()),
+            power=float(self.overpowered.mean()),
+            charge=float(self.overcharged.mean()),
+        )
+
+
+def on_fresh_scenarios(fleet: Fleet, design: Design, count: int = FRESH_SCENARIOS) -> Trial:
+    drawn = [model.draw(count, fleet.seed, Stream.VALIDATION) for model in fleet.models]
+    starts = [each.start_terms @ gains for each, gains in zip(drawn, design.gains, strict=True)]
+    return _try(fleet, design, [each.deviation_kwh for each in drawn], starts)
+
+
+def on_held_out_days(fleet: Fleet, design: Design) -> Trial:
+    """The batteries run through the whole history in order, so each day starts as the real ones left it."""
+    held_out = np.isin(np.array(fleet.days), np.array(fleet.terms.days), invert=True)
+    deviations, starts = [], []
+    for plant, model, gains in zip(fleet.plants, fleet.models, design.gains, strict=True):
+        deviation = plant.production_kwh(fleet.days) - model.mean_kwh
+        gained = model.storage.levels(np.zeros(len(deviation)), model.charging(gains, deviation))[:, -1]
+        levels = [model.steady_mean_kwh(gains)]
+        for gain in gained[:-1]:
+            levels.append(model.daily_retention * levels[-1] + gain)
+        deviations.append(deviation[held_out])
+        starts.append(np.array(levels)[held_out])
+    return _try(fleet, design, deviations, starts)
+
+
+def leaves_tube(fleet: Fleet, design: Design, export_kwh: Floats) -> Bools:
+    allowed_kwh = design.tube.half_width_kwh + SLACK * fleet.mean_kwh.max()
+    return np.asarray((np.abs(export_kwh - fleet.reference_kwh(design)) > allowed_kwh).any(axis=-1))
+
+
+def breaks_power(model: Model, charging: Floats) -> Bools:
+    return _beyond(model, charging, -model.storage.max_out_kwh, model.storage.max_in_kwh)
+
+
+def _beyond(model: Model, values: Floats, lower: float, upper: float) -> Bools:
+    slack = SLACK * model.scale_kwh
+    return np.asarray((values.min(axis=-1) < lower - slack) | (values.max(axis=-1) > upper + slack))
+
+
+def _try(fleet: Fleet, design: Design, deviations: Sequence[Floats], starts: Sequence[Floats]) -> Trial:
+    export_kwh = np.zeros_like(deviations[0])
+    overpowered, overcharged = np.zeros((2, len(export_kwh)), bool)
+    for model, gains, deviation, start in zip(fleet.models, design.gains, deviations, starts, strict=True):
+        storage, charging = model.storage, model.charging(gains, deviation)
+        export_kwh += model.mean_kwh + deviation - storage.drawn(charging)
+        overpowered |= breaks_power(model, charging)
+        overcharged |= _beyond(model, storage.levels(start, charging), storage.min_kwh, storage.max_kwh)
+    return Trial(export_kwh, leaves_tube(fleet, design, export_kwh), overpowered, overcharged)

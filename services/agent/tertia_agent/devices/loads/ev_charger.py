@@ -1,0 +1,180 @@
+"""A charger that must put some energy into a vehicle while it is plugged in."""
+
+import math
+from collections.abc import Iterator
+from datetime import datetime
+from itertools import count
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from tertia_agent.devices.base import Formulation, Horizon
+from tertia_agent.devices.parts.energy_storage import EnergyStore
+from tertia_agent.fields.limits import (
+    TOLERANCE,
+    Amount,
+    Efficiency,
+    Rate,
+    Size,
+    first_slot,
+    outside,
+    slot_label,
+)
+from tertia_agent.milp.program import Goal, Program
+from tertia_agent.milp.vector import Vector
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.schema import LocalTime
+from tertia_shared.core.time_grid import TimeGrid
+
+
+class EvCharger(EnergyStore):
+    """`baseline_kw` is charging; discharging is negative. Its level is the energy delivered since arrival."""
+
+    export_sign = -1
+
+    type: Literal["ev_charger"] = "ev_charger"
+    arrival: LocalTime
+    departure: LocalTime
+    """It charges only in slots that lie wholly between the two times."""
+    energy_kwh: Amount
+    """Due in the vehicle's battery by departure."""
+    room_kwh: Amount = 0.0
+    """What the battery can take, if that is more than is due."""
+    max_charge_kw: Size
+    min_charge_kw: Amount = 0.0
+    """The least power while it charges."""
+    max_discharge_kw: Amount = 0.0
+    spare_kwh: Amount = 0.0
+    """How far discharging may take the battery below its level at arrival."""
+    efficiency: Efficiency = 0.95
+    """Each way."""
+    discharge_cost_eur_per_kwh: Rate = 0.0
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.departure <= self.arrival:
+            raise ValueError("departure should be later than arrival")
+        if self.min_charge_kw > self.max_charge_kw:
+            raise ValueError(
+                f"min_charge_kw ({self.min_charge_kw:g}) is above max_charge_kw ({self.max_charge_kw:g})"
+            )
+        return self
+
+    def _visits(self, grid: TimeGrid) -> Iterator[tuple[datetime, datetime]]:
+        """The arrivals and departures that matter on this grid. The vehicle comes back every day."""
+        if not (days := self.recurrence):
+            yield self.arrival, self.departure
+            return
+        for day in count(max(days.period_at(grid.start) - days.period_at(self.departure), 0)):
+            if (arrival := days.shifted(self.arrival, day)) >= grid.end:
+                return
+            yield arrival, min(days.shifted(self.departure, day), days.shifted(self.arrival, day + 1))
+
+    def _stays(self, grid: TimeGrid) -> Iterator[tuple[slice, float]]:
+        """Each stay's slots, and the energy due by their end: a share, if the stay outlasts the grid."""
+        for arrival, departure in self._visits(grid):
+            slots = slice(grid.slot_from(arrival), grid.slot_at(departure))
+            if slots.start < slots.stop:
+                yield slots, self.energy_kwh * min((grid.end - arrival) / (departure - arrival), 1)
+
+    def _plugged(self, grid: TimeGrid) -> Bools:
+        plugged = np.zeros(grid.slots, dtype=bool)
+        for slots, _ in self._stays(grid):
+            plugged[slots] = True
+        return plugged
+
+    def _most_kwh(self, grid: TimeGrid) -> float:
+        """The room, or what whole slots at the least power overshoot the energy due to."""
+        kwh_per_kw = self.efficiency * grid.slot_minutes / 60
+        slots = math.ceil(self.energy_kwh / (self.max_charge_kw * kwh_per_kw) - 1e-9)
+        return max(self.room_kwh, self.energy_kwh, slots * self.min_charge_kw * kwh_per_kw)
+
+    def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
+        return grid.hours * np.where(power > 0, power * self.efficiency, power / self.efficiency)
+
+    def known_levels(self, grid: TimeGrid) -> dict[int, float]:
+        return {slots.start: 0.0 for slots, _ in self._stays(grid)} | super().known_levels(grid)
+
+    def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        power = Vector.constant(np.zeros(horizon.slots))
+        for stay, due in self._stays(horizon.grid):
+            if (first := max(stay.start, horizon.free)) < stay.stop:
+                charging = self._formulate_stay(program, horizon, planned, slice(first, stay.stop), due)
+                power += charging.placed(slice(first - horizon.free, stay.stop - horizon.free), horizon.slots)
+        return Formulation(power)
+
+    def _formulate_stay(
+        self, program: Program, horizon: Horizon, planned: Floats, slots: slice, due: float
+    ) -> Vector:
+        """delivered[t + 1] = delivered[t] + hours · (η · charge − discharge / η), up to what is due."""
+        grid, ahead, hours = horizon.grid, planned[slots], horizon.grid.hours[slots]
+        starts, ends = self.levels_kwh(grid, planned)
+        now, expected, room = float(starts[slots.start]), ends[slots], self._most_kwh(grid)
+        most_in = horizon.at_most(self.max_charge_kw * (now <= room + TOLERANCE), ahead)
+        most_out = horizon.at_most(self.max_discharge_kw * (now >= -self.spare_kwh - TOLERANCE), -ahead)
+        charge, discharge = (
+            program.vector(len(ahead), upper=most_in),
+            program.vector(len(ahead), upper=most_out),
+        )
+        program.add_complementarity(charge, discharge, ahead >= 0)
+        if self.min_charge_kw:
+            on = Vector.of(program.integers(ahead > TOLERANCE))
+            least = horizon.at_least(self.min_charge_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
+            trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
+            program.add_constraints(charge >= least * on, charge <= most_in * on + trickle)
+
+        lower = horizon.at_least(min(-self.spare_kwh, now), expected)
+        delivered = program.vector(len(ahead), lower, horizon.at_most(max(room, now), expected))
+        gains = hours * (self.efficiency * charge - 1 / self.efficiency * discharge)
+        program.add_constraints(delivered.after([now]).steps() == gains)
+        missing = program.add_slack(Goal.TARGET, np.ones(1))
+        program.add_constraints(delivered[-1:] + missing >= horizon.at_least(due, expected[-1:]))
+        program.add_cost(self.discharge_cost_eur_per_kwh * hours, discharge)
+        program.break_ties(hours * (charge + discharge))
+        return charge - discharge
+
+    def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
+        ends, usual = self.levels_kwh(grid, power)[1], self.levels_kwh(grid, planned)[1]
+        charging, discharging = power > TOLERANCE, power < -TOLERANCE
+        broken = {
+            "is outside arrival and departure": (charging | discharging) & ~self._plugged(grid),
+            f"is neither 0 nor between min_charge_kw ({self.min_charge_kw:g}) "
+            f"and max_charge_kw ({self.max_charge_kw:g})": charging
+            & outside(power, self.min_charge_kw, self.max_charge_kw),
+            f"is beyond max_discharge_kw ({self.max_discharge_kw:g})": outside(
+                power, -self.max_discharge_kw, np.inf
+            ),
+            f"delivers more than energy_kwh and room_kwh allow ({self._most_kwh(grid):g})": charging
+            & (ends > self._most_kwh(grid) + TOLERANCE),
+            f"takes more than spare_kwh ({self.spare_kwh:g})": discharging
+            & (ends < -self.spare_kwh - TOLERANCE),
+        }
+        for cause, where in broken.items():
+            for slot in first_slot(where):
+                yield f"{power[slot]:g} kW in {slot_label(grid, slot)} {cause}"
+        if any(ends[s.stop - 1] < min(due, usual[s.stop - 1]) - TOLERANCE for s, due in self._stays(grid)):
+            yield from self.shortfalls(grid, power)
+
+    def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
+        ends = self.levels_kwh(grid, power)[1]
+        for slots, due in self._stays(grid):
+            if (delivered := ends[slots.stop - 1]) < due - TOLERANCE:
+                yield (
+                    f"it has delivered {delivered:g} kWh after {slot_label(grid, slots.stop - 1)}, "
+                    f"{due - delivered:g} kWh short of energy_kwh ({self.energy_kwh:g})"
+                )
+
+    def roundings(self, grid: TimeGrid) -> Iterator[str]:
+        if (most := self._most_kwh(grid)) > max(self.energy_kwh, self.room_kwh) + TOLERANCE:
+            yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to {most:g}, whole slots at min_charge_kw"
+        if not self.recurrence and not self._plugged(grid).any():
+            yield "no whole slot of the plan lies between arrival and departure, so it does not charge"
+
+    def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
+        return self.discharge_cost_eur_per_kwh * float(horizon.hours @ (-power[horizon.free :]).clip(0))
+
+    def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
+        if not any(arrival <= time <= departure for arrival, departure in self._visits(grid)):
+            raise ValueError("no vehicle is plugged in at that time")
+        return super().measured(grid, power, time, kwh, slot)

@@ -1,0 +1,48 @@
+"""A device that accumulates energy, and whose level can be measured."""
+
+from abc import abstractmethod
+from datetime import datetime
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
+
+from tertia_agent.devices.base import Device
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Time
+from tertia_shared.core.time_grid import TimeGrid
+
+
+class EnergyStore(Device):
+    known_kwh: SkipJsonSchema[dict[Time, float]] = Field(default_factory=dict)
+    """The level at the start of some slots, as measured or carried over. It overrides the arithmetic."""
+
+    @abstractmethod
+    def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
+        """By how much each slot raises the level."""
+
+    def known_levels(self, grid: TimeGrid) -> dict[int, float]:
+        """By slot, the levels that do not follow from the slot before."""
+        return {grid.slot_at(time): kwh for time, kwh in self.known_kwh.items()}
+
+    def levels_kwh(self, grid: TimeGrid, power: Floats) -> tuple[Floats, Floats]:
+        """The level at the start of every slot, and at its end."""
+        gains = self.gains_kwh(grid, power)
+        gained = np.concatenate([[0.0], np.cumsum(gains)])
+        origins = np.zeros(grid.slots)
+        for slot, kwh in sorted(self.known_levels(grid).items()):
+            origins[slot:] = kwh - gained[slot]
+        return origins + gained[:-1], origins + gained[1:]
+
+    def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
+        """This device if it held `kwh` at `time`, and ran as planned until `slot`. Raises ValueError."""
+        start, end = np.array([(each - grid.start).total_seconds() for each in (time, grid.edges[slot])])
+        edges = np.concatenate([[0.0], np.cumsum(grid.hours)]) * 3600
+        gained = np.interp([start, end], edges, np.cumsum([0.0, *self.gains_kwh(grid, power)]))
+        known = {**self.known_kwh, grid.edges[slot]: kwh + float(gained[1] - gained[0])}
+        return self.model_copy(update={"known_kwh": known})
+
+    def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
+        start, level = grid.edges[slot], float(self.levels_kwh(grid, power)[0][slot])
+        return {"known_kwh": {start: level} | {t: kwh for t, kwh in self.known_kwh.items() if t > start}}

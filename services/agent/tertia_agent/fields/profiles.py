@@ -1,0 +1,74 @@
+"""Values that vary by slot, such as a forecast or a price: one number, a list, or a file."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag
+
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.schema import Schema
+from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
+from tertia_shared.series import SeriesFile
+
+DEAREST_USUAL_EUR_PER_KWH = 5.0
+"""About the price cap of Europe's day-ahead markets."""
+
+Unit: TypeAlias = Literal["kW", "EUR/kWh"]
+Number = Annotated[float, Field(ge=-1e7, le=1e7)]
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, str):
+        return "a number" if value.strip("+-0123456789.,eE ") == "" else "a file"
+    if isinstance(value, dict | SeriesFile):
+        return "a file"
+    return "a list" if isinstance(value, list | tuple) else "a number"
+
+
+Profile = Annotated[
+    Annotated[Number, Tag("a number")]
+    | Annotated[list[Number], Field(min_length=1, max_length=MAX_SLOTS), Tag("a list")]
+    | Annotated[SeriesFile, Tag("a file")],
+    Discriminator(_form),
+]
+
+Change: TypeAlias = Callable[[str, Profile, Unit], Profile]
+"""Takes a profile's place in the site's file, its value and its unit, and gives its new value."""
+
+
+class Profiled(Schema):
+    """A part of a site with profiles. Reading files and moving to another day go through here."""
+
+    profile_units: ClassVar[dict[str, Unit]] = {}
+    """The fields that are profiles."""
+
+    def with_profiles(self, change: Change, place: str = "") -> Self:
+        changed: dict[str, Any] = {}
+        for field, value in vars(self).items():
+            if hasattr(value, "with_profiles"):  # quicker than pydantic's isinstance
+                changed[field] = value.with_profiles(change, f"{place}{field}.")
+            elif field in self.profile_units and value is not None:
+                changed[field] = change(place + field, value, self.profile_units[field])
+        return self.model_copy(update=changed) if changed else self
+
+    def profiles(self) -> dict[str, Profile]:
+        """Every profile, by its place."""
+        found: dict[str, Profile] = {}
+        self.with_profiles(lambda place, profile, _: found.setdefault(place, profile))
+        return found
+
+
+def per_slot(profile: Profile, grid: TimeGrid) -> Floats:
+    """A value for every slot. The parts of a split slot share one."""
+    assert not isinstance(profile, SeriesFile), "a site reads its files when it is validated"
+    values = np.full(grid.whole_slots, profile, dtype=float)
+    return values[grid.parents(grid.whole())] if grid.splits else values
+
+
+def check_unit(profile: Floats, unit: Unit) -> None:
+    if unit == "EUR/kWh" and (usual := float(np.median(np.abs(profile)))) > DEAREST_USUAL_EUR_PER_KWH:
+        raise ValueError(
+            f"is typically {usual:g}, too much for EUR per kWh: write 0.08 for 80 EUR/MWh or 8 ct/kWh, "
+            "or give the file's unit"
+        )

@@ -1,0 +1,1 @@
+"""What a unit solves for itself, given its allocation."""

@@ -1,0 +1,1 @@
+"""An agent as a running service: on the bus, and towards its own site."""

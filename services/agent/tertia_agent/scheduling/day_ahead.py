@@ -1,0 +1,142 @@
+"""A site plans its own cheapest day. The same site always gets the same plan, on any load."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from tertia_agent.devices.base import Horizon
+from tertia_agent.milp.program import Goal, Program
+from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
+from tertia_agent.milp.vector import Vector
+from tertia_agent.site.formulation import formulate_afresh
+from tertia_agent.site.plan import Plan, plan_shortfalls, plan_violations
+from tertia_agent.site.reserves import reserve_violations
+from tertia_agent.site.schema import Planning, Site
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.highs import Options
+
+RELATIVE_GAP, GAP_EUR = 1e-4, 0.01
+# A search ends by its count of nodes, which does not depend on the machine. The time limit is a last resort.
+QUICK: Options = {**SITE_OPTIONS, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": GAP_EUR, "mip_max_nodes": 20}
+THOROUGH: Options = {**QUICK, "mip_max_nodes": 5_000}
+TIME_LIMIT_SECONDS = 120.0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to plan: the slots of `guess` from `free` on."""
+
+    site: Site
+    guess: Plan
+    free: int
+    self_planned: Collection[str]
+    """The other devices stay as near to the guess as they can."""
+    fixed: Collection[str] = ()
+    """These devices do not leave the guess."""
+    promised_kw: Floats | None = None
+    """The export that the site has announced, in every slot."""
+    held: Bools | None = None
+    """The slots in which that export is binding."""
+
+
+def with_baseline(site: Site) -> Site:
+    """The site with a baseline for every device. Raises `InputError` if its limits conflict."""
+    if site.has_baseline:
+        return site
+    wanting = self_planned(site)
+    fixed = [each.name for each in site.devices if each.name not in wanting and not each.recurrence]
+    planned = plan_afresh(Task(site, Plan.first_guess(site), 0, wanting, fixed))
+    for violation in _missing_reserves(site, Plan.baseline(planned), 0):
+        raise InputError(f"site {site.id!r} cannot keep its own limits: at best, {violation}")
+    return planned
+
+
+def self_planned(site: Site) -> list[str]:
+    """The devices that the site's file gives no baseline."""
+    if site.planning:
+        return site.planning.self_planned
+    return [device.name for device in site.devices if not device.baseline_kw]
+
+
+def plan_afresh(task: Task) -> Site:
+    """The site with its best plan as its baselines, checked. A target out of reach becomes a note."""
+    for options in (QUICK, THOROUGH):
+        plan, is_best = _solve(task, options)
+        notes = plan_shortfalls(task.site, plan)
+        site = rebased(task.site, plan, Planning(self_planned=list(task.self_planned), notes=notes))
+        violations = plan_violations(site, plan)
+        missing = _missing_reserves(site, plan, task.free)
+        if is_best or not (violations or notes or missing or _breaks_promise(task, plan)):
+            break
+    for violation in violations:
+        raise InputError(f"site {site.id!r} cannot keep its own limits: at best, {violation}")
+    return rebased(site, plan, Planning(self_planned=list(task.self_planned), notes=notes + missing))
+
+
+def rebased(site: Site, plan: Plan, planning: Planning) -> Site:
+    """The site on the plan's slots, with the plan as its baselines."""
+    devices = [
+        device.model_copy(update={"baseline_kw": plan.devices[device.name]}) for device in site.devices
+    ]
+    planning = planning.model_copy(update={"splits": plan.grid.splits})
+    return site.model_copy(update={"devices": devices, "planning": planning, **site.placed_on(plan.grid)})
+
+
+def _solve(task: Task, options: Options) -> tuple[Plan, bool]:
+    """The plan, and whether it is proven to be the best."""
+    program, free, hours = Program(best_effort=True), task.free, task.guess.grid.hours[task.free :]
+    fresh = formulate_afresh(program, task.site, task.guess, free, task.fixed)
+    for name, power in fresh.powers.items():
+        if name not in task.self_planned and name not in task.fixed:
+            program.avoid(Goal.FOLLOW, hours * _distance(program, power, task.guess.power_kw(name)[free:]))
+    if task.promised_kw is not None and task.held is not None:
+        strayed_kwh = hours * _distance(program, fresh.export, task.promised_kw[free:])
+        program.avoid(Goal.COMMITMENT, strayed_kwh[task.held[free:]])
+        program.break_ties(strayed_kwh)
+    try:
+        solution = Solver(program, options).exact(TIME_LIMIT_SECONDS)
+    except InfeasibleError:
+        raise InputError(f"site {task.site.id!r} cannot keep its own limits: {_conflict(task)}") from None
+    except SolverError as error:
+        raise InputError(f"site {task.site.id!r} found no plan: {error}") from None
+    return fresh.model.plan(solution.values), solution.gap <= max(RELATIVE_GAP * abs(solution.cost), GAP_EUR)
+
+
+def _distance(program: Program, amounts: Vector, target: Floats) -> Vector:
+    above, below = program.vector(len(target)), program.vector(len(target))
+    program.add_constraints(amounts - target == above - below)
+    return above + below
+
+
+def _conflict(task: Task) -> str:
+    """The site's limits are soft here, so one device has no schedule even on its own."""
+    grid = task.guess.grid
+    for device in task.site.devices:
+        program, guess = Program(best_effort=True), task.guess.power_kw(device.name)
+        device.formulate(program, Horizon(grid, task.free, afresh=True), guess)
+        program.vector(1)  # HiGHS does not solve an empty program
+        try:
+            Solver(program).exact(TIME_LIMIT_SECONDS)
+        except InfeasibleError:
+            example = "".join(
+                f"; left alone, {violation}" for violation in list(device.violations(grid, guess, guess))[:1]
+            )
+            return f"device {device.name!r} has no schedule within them{example}"
+    return "no schedule keeps them all"
+
+
+def _missing_reserves(site: Site, plan: Plan, free: int) -> list[str]:
+    if not site.reserves:
+        return []
+    horizon = Horizon(plan.grid, free)
+    return list(
+        reserve_violations(site.devices, horizon, plan.powers_kw(), site.reserves.contracted_kw(horizon))
+    )
+
+
+def _breaks_promise(task: Task, plan: Plan) -> bool:
+    if task.promised_kw is None or task.held is None:
+        return False
+    return not np.allclose(plan.export_kw(task.site)[task.held], task.promised_kw[task.held], atol=1e-3)

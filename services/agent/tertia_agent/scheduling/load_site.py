@@ -1,0 +1,36 @@
+"""A site's file, which in a running system only that site's agent opens."""
+
+import logging
+from pathlib import Path
+
+from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.site.default_forecast import with_usual_forecasts
+from tertia_agent.site.schema import Site
+from tertia_shared import documents
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.time_grid import TimeGrid
+
+log = logging.getLogger(__name__)
+
+
+def read_site(path: Path, grid: TimeGrid | None = None) -> Site:
+    """The site as written, on its own slots or on `grid`. One with no `id` is named after its file.
+
+    Raises `InputError`, with the file, field and cause.
+    """
+    fields = documents.read(path)
+    if isinstance(fields, dict):
+        fields.setdefault("id", path.stem)
+    return documents.validate(Site, fields, str(path), {"folder": path.parent, "grid": grid})
+
+
+def load_site(path: Path, grid: TimeGrid | None = None) -> Site:
+    """As `read_site`, with the forecasts and baselines that the file leaves out filled in."""
+    site = read_site(path, grid)
+    try:
+        site = with_baseline(with_usual_forecasts(site))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for note in site.notes():
+        log.warning("%s: %s", path, note)
+    return site

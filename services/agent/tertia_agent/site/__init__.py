@@ -1,0 +1,1 @@
+"""A site: its file's schema, its plan, and its MILP."""

@@ -1,0 +1,133 @@
+"""A schedule for every device of a site, and the arithmetic that checks and costs it."""
+
+import numpy as np
+
+from tertia_agent.devices.base import DOWN, UP, Horizon
+from tertia_agent.fields.limits import TOLERANCE, first_slot, slot_label
+from tertia_agent.fields.profiles import per_slot
+from tertia_agent.site.reserves import held_kw, reserve_violations
+from tertia_agent.site.schema import Site
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.schema import Schema
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.questions import Window
+
+
+class Plan(Schema):
+    grid: TimeGrid
+    devices: dict[str, list[float]]
+    """Each device's power in every slot, signed as its `baseline_kw` is."""
+
+    @classmethod
+    def baseline(cls, site: Site) -> "Plan":
+        if not site.has_baseline:
+            raise ValueError(f"site {site.id!r} has no baseline yet: pass it through planning.with_baseline")
+        return cls.first_guess(site)
+
+    @classmethod
+    def first_guess(cls, site: Site) -> "Plan":
+        """The baselines that the site has, and for its other devices a start that may break limits."""
+        grid, devices = site.baseline_grid, {}
+        for device in site.devices:
+            try:
+                devices[device.name] = device.baseline_kw or device.first_guess(grid).tolist()
+            except ValueError as error:
+                raise InputError(f"site {site.id!r}: device {device.name!r}: {error}") from None
+        return cls(grid=grid, devices=devices)
+
+    def power_kw(self, name: str) -> Floats:
+        return np.array(self.devices[name])
+
+    def powers_kw(self) -> dict[str, Floats]:
+        return {name: self.power_kw(name) for name in self.devices}
+
+    def export_kw(self, site: Site) -> Floats:
+        """What the site's meter shows."""
+        export: Floats = np.sum(
+            [device.export_sign * self.power_kw(device.name) for device in site.devices], axis=0
+        )
+        return export
+
+    def on(self, grid: TimeGrid) -> "Plan":
+        """The same plan on a grid with more splits."""
+        if grid == self.grid:
+            return self
+        parents = grid.parents(self.grid)
+        return Plan(grid=grid, devices={name: self.power_kw(name)[parents].tolist() for name in self.devices})
+
+
+def baseline_export_kw(site: Site, grid: TimeGrid) -> Floats:
+    """What the meter would show without any commitment, on the site's grid or one with splits."""
+    if site.planning and site.planning.uncommitted_kw is not None:
+        return per_slot(site.planning.uncommitted_kw, grid)
+    return Plan.baseline(site).on(grid).export_kw(site)
+
+
+def reserves_kw(site: Site, plan: Plan, free: int = 0) -> tuple[Floats, Floats]:
+    """The up and the down reserve that the plan leaves in each slot from `free` on, as seen from there."""
+    horizon, powers = Horizon(plan.grid, free), plan.powers_kw()
+    return held_kw(site.devices, horizon, powers, UP), held_kw(site.devices, horizon, powers, DOWN)
+
+
+def plan_violations(site: Site, plan: Plan) -> list[str]:
+    """Every limit of the site that the plan breaks. The texts are private to the site."""
+    if set(plan.devices) != {device.name for device in site.devices}:
+        return ["the plan is for other devices"]
+    if plan.grid.whole() != site.grid or any(
+        len(power) != plan.grid.slots for power in plan.devices.values()
+    ):
+        return ["the plan is for other slots"]
+    powers, usual = plan.powers_kw(), Plan.first_guess(site).on(plan.grid)
+    violations = [
+        f"device {device.name!r}: {violation}"
+        for device in site.devices
+        for violation in device.violations(plan.grid, powers[device.name], usual.power_kw(device.name))
+    ]
+    violations += site.meter_violations(plan.grid, powers)
+    return violations if site.has_baseline else list(dict.fromkeys(violations + plan_shortfalls(site, plan)))
+
+
+def plan_shortfalls(site: Site, plan: Plan) -> list[str]:
+    """Every target of the site's devices that the plan misses."""
+    return [
+        f"device {device.name!r}: {shortfall}"
+        for device in site.devices
+        for shortfall in device.shortfalls(plan.grid, plan.power_kw(device.name))
+    ]
+
+
+def change_violations(site: Site, before: Plan, after: Plan, window: Window) -> list[str]:
+    """Every way in which `after` rewrites the past, leads or rebounds, or uses up reserves."""
+    grid, before = after.grid, before.on(after.grid)
+    past, inside = grid.slot_from(window.free_from), grid.between(window.start, window.end)
+    violations = [
+        f"device {name!r}: it changes {slot_label(grid, slot)}, which is past"
+        for name in after.devices
+        for slot in first_slot(np.abs(after.power_kw(name) - before.power_kw(name))[:past] > TOLERANCE)
+    ]
+    moved = np.abs(after.export_kw(site) - before.export_kw(site)) > TOLERANCE
+    moved[inside] = False
+    violations += [
+        f"the export changes in {slot_label(grid, slot)}, outside the window" for slot in first_slot(moved)
+    ]
+    if site.reserves:
+        horizon = Horizon(grid, past)
+        owed = site.reserves.owed_kw(site.devices, horizon, before.powers_kw(), inside)
+        violations += reserve_violations(site.devices, horizon, after.powers_kw(), owed)
+    return violations
+
+
+def plan_cost_eur(site: Site, before: Plan, after: Plan, window: Window) -> float:
+    """The site's own cost of `after`, from the first free slot to the end, before any payment."""
+    horizon = Horizon(after.grid, after.grid.slot_from(window.free_from))
+    return horizon_cost_eur(site, before, after, horizon)
+
+
+def horizon_cost_eur(site: Site, before: Plan, after: Plan, horizon: Horizon) -> float:
+    before = before.on(after.grid)
+    bill = site.tariff.bill_eur(after.grid, after.export_kw(site))[horizon.free :].sum() if site.tariff else 0
+    return float(bill) + sum(
+        device.cost_eur(horizon, after.power_kw(device.name), before.power_kw(device.name))
+        for device in site.devices
+    )

@@ -1,0 +1,245 @@
+"""A site as its file describes it, with its series files read."""
+
+import datetime as dt
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
+
+from tertia_agent.devices import AnyDevice
+from tertia_agent.devices.base import Horizon
+from tertia_agent.devices.parts.meter import Connection
+from tertia_agent.devices.renewable import Renewable
+from tertia_agent.fields import calendar
+from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit
+from tertia_agent.fields.recurrence import Recurrence
+from tertia_agent.site.reserves import Reserves, reserve_violations
+from tertia_shared.core.arrays import Floats
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.schema import FormatVersion, LocalTime, Name, Schema, Time, Zone
+from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
+from tertia_shared.series import SeriesFile, find_zone
+
+MAX_DEVICES = 200
+_NO_START = dt.datetime.min.replace(tzinfo=dt.UTC)
+
+
+class Planning(Schema):
+    """What a site knows once its baselines are its own work."""
+
+    self_planned: list[str]
+    """The devices that seek the cheapest day. The others follow their file's baseline."""
+    notes: list[str]
+    splits: tuple[Time, ...] = ()
+    """The baselines have a value for each part of a split slot."""
+    uncommitted_kw: list[float] | None = None
+    """The export without commitments in each whole slot, once the baselines have taken those in."""
+
+
+class Site(Connection):
+    """One prosumer behind one meter."""
+
+    version: FormatVersion = 1
+    """The version of this file format."""
+    id: Name
+    zone: Zone | None = None
+    """The part of the grid that the site is in, for requests that concern only one."""
+    disclose_costs: bool = True
+    """False declines to give flexibility functions, whose points disclose costs."""
+    timezone: str | None = Field(default=None, max_length=80)
+    """Like Europe/Berlin. It sets the length of a day, and serves series files that name no zone."""
+    start: LocalTime = Field(default_factory=lambda: _NO_START)
+    """The start of the first slot. It defaults to the first midnight in the site's series files."""
+    slot_minutes: int = Field(default=15, ge=1, le=1440)
+    slots: int | None = Field(default=None, ge=1, le=MAX_SLOTS)
+    """It defaults to the length of the site's lists, and with none to one day."""
+    reserves: Reserves | None = None
+    devices: list[AnyDevice] = Field(min_length=1, max_length=MAX_DEVICES)
+    planning: SkipJsonSchema[Planning | None] = None
+
+    @property
+    def tzinfo(self) -> dt.tzinfo:
+        return find_zone(self.timezone) if self.timezone else self.start.tzinfo or dt.UTC
+
+    @property
+    def grid(self) -> TimeGrid:
+        """Without splits."""
+        slots = self.slots or len(self.devices[0].baseline_kw)
+        return TimeGrid(start=self.start, slot_minutes=self.slot_minutes, whole_slots=slots)
+
+    @property
+    def baseline_grid(self) -> TimeGrid:
+        splits = self.planning.splits if self.planning else ()
+        return self.grid.model_copy(update={"splits": splits}) if splits else self.grid
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether the devices' baselines are a checked plan. One that only repeats the file's day is not."""
+        checked = self.planning is not None or not any(device.recurrence for device in self.devices)
+        return checked and all(device.baseline_kw for device in self.devices)
+
+    @property
+    def carried(self) -> bool:
+        """Whether the baselines may hold commitments."""
+        return self.planning is not None and self.planning.uncommitted_kw is not None
+
+    def notes(self) -> list[str]:
+        """What the site's owner should know: fields that were rounded, and targets out of reach."""
+        grid = self.grid
+        rounded = [f"device {each.name!r}: {note}" for each in self.devices for note in each.roundings(grid)]
+        return rounded + (self.planning.notes if self.planning else [])
+
+    def with_profiles(self, change: Change, place: str = "") -> Self:
+        devices = [device.with_profiles(change, f"devices[{device.name}].") for device in self.devices]
+        site = super().with_profiles(change, place)
+        unchanged = all(new is old for new, old in zip(devices, self.devices, strict=True))
+        return site if unchanged else site.model_copy(update={"devices": devices})
+
+    def meter_violations(self, grid: TimeGrid, powers: dict[str, Floats]) -> Iterator[str]:
+        """Name each limit at the meter that these schedules break, and the devices that do it."""
+        if self.max_import_kw is None and self.max_export_kw is None:
+            return
+        exports = {device.name: device.export_sign * powers[device.name] for device in self.devices}
+        for slot, violation in self.exchange_violations(grid, np.sum(list(exports.values()), axis=0)):
+            largest = sorted(exports, key=lambda name: -abs(exports[name][slot]))[:5]
+            flows = [(name, float(exports[name][slot].round(3))) for name in largest]
+            shares = [f"{name!r} {'gives' if kw > 0 else 'takes'} {abs(kw):g} kW" for name, kw in flows if kw]
+            yield f"{violation}: device {', '.join(shares)}"
+
+    @field_validator("timezone")
+    @classmethod
+    def _a_known_zone(cls, name: str | None) -> str | None:
+        try:
+            return name if name is None or find_zone(name) else None
+        except InputError as error:
+            raise ValueError(str(error)) from None
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _on_the_sites_clock(cls, start: Any, info: ValidationInfo) -> Any:
+        """With a timezone, a date or a time with no offset will do."""
+        if (zone := info.data.get("timezone")) and isinstance(start, str):
+            with suppress(ValueError):
+                if (time := dt.datetime.fromisoformat(start)).tzinfo is None:
+                    return time.replace(tzinfo=find_zone(zone)).isoformat()
+        return start
+
+    @field_validator("devices", mode="before")
+    @classmethod
+    def _name_by_type(cls, devices: Any) -> Any:
+        """Call a device with no name `battery`, the next one `battery-2`, and so on."""
+        if not isinstance(devices, list):
+            return devices
+        seen: Counter[str] = Counter()
+        named = []
+        for device in devices:
+            if (
+                isinstance(device, dict)
+                and "name" not in device
+                and isinstance(kind := device.get("type"), str)
+            ):
+                seen[kind] += 1
+                device = {**device, "name": kind if seen[kind] == 1 else f"{kind}-{seen[kind]}"}
+            named.append(device)
+        return named
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        name, count = Counter(device.name for device in self.devices).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"{count} devices have the name {name!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _settle(self, info: ValidationInfo) -> Self:
+        """Fill in the slots, read the files and check the baselines. A `grid` in the context moves it."""
+        profiles = self.profiles()
+        if self.start == _NO_START:
+            vars(self)["start"] = self._default_start(profiles)
+        vars(self)["slots"] = self._count_slots(profiles)
+        if (asked := (info.context or {}).get("grid")) or profiles:
+            own = Recurrence(grid=self.grid, timezone=self.timezone)
+            vars(self).update(vars(self._on(asked or own.grid, own)))
+        if self.planning or not self.devices[0].recurrence:
+            for violation in self._baseline_violations():
+                raise ValueError(violation)
+        return self
+
+    def _default_start(self, profiles: dict[str, Profile]) -> dt.datetime:
+        files = [profile for profile in profiles.values() if isinstance(profile, SeriesFile)]
+        past = [each.history_kw for each in self.devices if isinstance(each, Renewable) and each.history_kw]
+        if not files and not past:
+            raise ValueError("start is missing, and no series file gives one")
+        try:
+            series = [file.read(self.timezone) for file in files or past]
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        find = calendar.first_common_day if files else calendar.day_after
+        start = find(series, find_zone(self.timezone) if self.timezone else None)
+        return dt.datetime.fromisoformat(start.isoformat())
+
+    def _count_slots(self, profiles: dict[str, Profile]) -> int:
+        splits = len(self.planning.splits) if self.planning else 0
+        lengths = {
+            f"devices[{device.name}].baseline_kw": len(device.baseline_kw) - splits
+            for device in self.devices
+            if device.baseline_kw
+        } | {place: len(profile) for place, profile in profiles.items() if isinstance(profile, list)}
+        if not lengths:
+            return self.slots or calendar.slots_in_a_day(self.start, self.tzinfo, self.slot_minutes)
+        first, slots = ("the site", self.slots) if self.slots else next(iter(lengths.items()))
+        for place, length in lengths.items():
+            if length != slots:
+                raise ValueError(f"{place} has {length} values, but {first} has {slots}")
+        return slots
+
+    def _on(self, grid: TimeGrid, recurrence: Recurrence) -> Self:
+        """With its files read for these slots, and its lists repeated to fill them."""
+        if grid.slot_minutes != self.slot_minutes:
+            raise ValueError(
+                f"slot_minutes is {self.slot_minutes}, but the plan's slots have {grid.slot_minutes}"
+            )
+
+        def fill(place: str, profile: Profile, unit: Unit) -> Profile:
+            try:
+                if isinstance(profile, SeriesFile):
+                    profile = profile.on(grid, unit, self.timezone).tolist()
+                elif isinstance(profile, list) and grid != recurrence.grid:
+                    profile = np.array(profile)[recurrence.sources(grid)].tolist()
+                check_unit(np.array(profile), unit)
+            except (InputError, ValueError) as error:
+                raise ValueError(f"{place}: {error}") from None
+            return profile
+
+        site = self.with_profiles(fill)
+        if grid == recurrence.grid:
+            return site
+        devices = []
+        for device in site.devices:
+            baseline = device.baseline_kw and np.array(device.baseline_kw)[recurrence.sources(grid)].tolist()
+            devices.append(device.model_copy(update={"baseline_kw": baseline, "recurrence": recurrence}))
+        return site.model_copy(update={"devices": devices, **self.placed_on(grid)})
+
+    def placed_on(self, grid: TimeGrid) -> dict[str, Any]:
+        """The fields that give a site these slots."""
+        start = dt.datetime.fromisoformat(grid.start.astimezone(self.tzinfo).isoformat())
+        return {"start": start, "slots": grid.whole_slots}
+
+    def _baseline_violations(self) -> Iterator[str]:
+        grid = self.baseline_grid
+        powers = {device.name: np.array(device.baseline_kw) for device in self.devices if device.baseline_kw}
+        for device in self.devices:
+            if (baseline := powers.get(device.name)) is not None:
+                missed = () if self.planning else device.shortfalls(grid, baseline)
+                for violation in (*device.violations(grid, baseline, baseline), *missed):
+                    yield f"device {device.name!r}: baseline_kw breaks a limit: {violation}"
+        if self.has_baseline:
+            violations = list(self.meter_violations(grid, powers))
+            if self.reserves and not self.planning:
+                day = Horizon(grid, 0)
+                violations += reserve_violations(self.devices, day, powers, self.reserves.contracted_kw(day))
+            yield from (f"the baseline breaks a limit: {violation}" for violation in violations)

@@ -1,0 +1,1 @@
+"""What an agent keeps on disk, and the one owner of its changes."""

@@ -1,0 +1,173 @@
+"""The keeper of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
+
+import asyncio
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+from tertia_agent.scheduling.fallback import owed_kw, withdraw
+from tertia_agent.scheduling.rollover import plan_until
+from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
+from tertia_agent.state.store import Fallback, Promise, Store
+from tertia_agent.state.telemetry import Forecasts, Measurements, Replan, take_in
+from tertia_agent.state.workers import Workers
+from tertia_shared.protocol.messages import Prepare, Release
+
+
+class PlanManager:
+    def __init__(self, file: Path, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
+        self._file, self._written = file, site
+        self.id = site.id
+        self.store_path, self.folder = store.path, store.path.parent
+        self.state = store.load()
+        self._heard_now, self._wall = self.state.now, self.state.wall
+        self._store, self._solvers, self._writers = store, solvers, writers
+        self._lock = asyncio.Lock()
+
+    @property
+    def site(self) -> Site:
+        return self.state.site or self._written
+
+    @property
+    def wall(self) -> bool:
+        return self._wall
+
+    @property
+    def now(self) -> datetime | None:
+        """The pool's clock: the wall clock, or a simulated one as last heard."""
+        return datetime.now(UTC) if self._wall else self._heard_now
+
+    @property
+    def prepared(self) -> int | None:
+        return self.state.prepared.negotiation if self.state.prepared else None
+
+    async def prepare(self, order: Prepare, plan: Plan) -> bool:
+        """Store a schedule, unless the plan that it builds on has changed.
+
+        An earlier promise may go: had that been committed, the order would name a later revision.
+        """
+        async with self._lock:
+            key = order.epoch, order.negotiation
+            if order.revision != self.state.revision or key < self.state.latest or self.state.fallback:
+                return False
+            await self._save(prepared=Promise(negotiation=order.negotiation, plan=plan), latest=key)
+            return True
+
+    async def commit(self, negotiation: int) -> bool:
+        """Whether the plan is now the one of this negotiation."""
+        async with self._lock:
+            if (promise := self.state.prepared) and promise.negotiation == negotiation:
+                await self._replace(promise.plan, self.state.revision + 1, negotiation)
+            return self.state.committed == negotiation
+
+    async def abort(self, negotiation: int) -> None:
+        async with self._lock:
+            if self.prepared == negotiation:
+                await self._save(prepared=None)
+
+    async def fall_back(self) -> bool:
+        """Stop delivering from the next slot, which is never later than others could start to cover."""
+        async with self._lock:
+            start = self._next_slot()
+            if self.state.fallback or not len(owed_kw(self.site, self.state.plan, start)):
+                return False
+            plan = await self._solvers.run(partial(withdraw, self.site, self.state.plan, start))
+            await self._save(fallback=Fallback(start=start, plan=plan))
+            return True
+
+    async def resume(self, revision: int) -> bool:
+        """Take up the plan again. False if the coordinator means another, or the fallback has begun."""
+        async with self._lock:
+            if revision != self.state.revision or self._fallback_has_begun():
+                return False
+            if self.state.fallback:
+                await self._save(fallback=None)
+            return True
+
+    async def release(self, order: Release) -> None:
+        """Give up the commitments for good, and with them one whose commit never arrived."""
+        async with self._lock:
+            state, fallback = self.state, self.state.fallback
+            if state.prepared and (self.prepared, state.revision + 1) == (order.committed, order.revision):
+                plan, withdrawn = state.prepared.plan, None
+            elif state.revision == order.revision:
+                plan, withdrawn = state.plan, fallback
+            else:
+                return
+            start = order.start
+            if fallback and self._fallback_has_begun():
+                start = min(start, fallback.start)
+            if withdrawn and withdrawn.start == start:
+                plan = withdrawn.plan
+            else:
+                plan = await self._solvers.run(partial(withdraw, self.site, plan, start))
+            await self._replace(plan, order.revision + 1, None)
+
+    async def count_on_from(self, revision: int) -> None:
+        """After the loss of the store, pass the coordinator's revision so that it adopts our plan."""
+        async with self._lock:
+            if revision > self.state.revision and not self.state.prepared:
+                await self._replace(self.state.in_force, revision + 1, None)
+
+    async def plan_ahead(self, until: datetime) -> bool:
+        """Whether the plan now reaches that far. A promise that waits for its decision holds this up."""
+        async with self._lock:
+            state, now = self.state, self.now or self.state.plan.grid.start
+            if state.plan.grid.end < until and not state.prepared:
+                job = partial(plan_until, self._file, self.site, state.in_force, now, until)
+                if site := await self._solvers.run(job):
+                    await self._carry_on({"site": site, "plan": Plan.baseline(site)})
+            return self.state.plan.grid.end >= until
+
+    async def take_news(self, news: Measurements | Forecasts, is_idle: Callable[[], bool]) -> Replan | None:
+        """None if a negotiation got in the way: it builds on the present plan."""
+        async with self._lock:
+            if self.state.prepared or not is_idle():
+                return None
+            now = self.now or self.state.plan.grid.start
+            changes, shortfalls = await self._solvers.run(partial(take_in, news, now, self.site, self.state))
+            if not is_idle():
+                return None
+            await self._carry_on(changes)
+            return Replan(
+                revision=self.state.revision,
+                commitments_kept=not shortfalls,
+                shortfalls=shortfalls,
+                notes=self.site.notes(),
+            )
+
+    async def _carry_on(self, changes: dict[str, object]) -> None:
+        """These build on the plan in force, so a fallback becomes final."""
+        origin = self.state.origin or self._written.grid.start
+        await self._save(
+            **changes, revision=self.state.revision + 1, committed=None, fallback=None, origin=origin
+        )
+
+    def hears(self, now: datetime | None, wall: bool) -> bool:
+        """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""
+        if now is None or (wall == self._wall and (wall or now == self._heard_now)):
+            return False
+        before = self._wall, self._next_slot()
+        self._heard_now, self._wall = now, wall
+        return (wall, self._next_slot()) != before and self.state.revision > 0
+
+    def _fallback_has_begun(self) -> bool:
+        return bool(self.state.fallback and self.now and self.state.fallback.start <= self.now)
+
+    async def save_clock(self) -> None:
+        async with self._lock:
+            await self._save()
+
+    def _next_slot(self) -> datetime:
+        grid = self.state.plan.grid
+        return grid.edges[min(grid.slot_at(self.now or grid.start) + 1, grid.slots)]
+
+    async def _replace(self, plan: Plan, revision: int, committed: int | None) -> None:
+        await self._save(plan=plan, revision=revision, committed=committed, prepared=None, fallback=None)
+
+    async def _save(self, **changes: object) -> None:
+        state = self.state.model_copy(update={**changes, "now": self.now, "wall": self._wall})
+        await self._writers.run(partial(self._store.save, state))
+        self.state = state

@@ -1,0 +1,315 @@
+"""The `Pool` of one negotiation, over the bus. It trusts nothing that an agent says."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.agents.timeouts import RoundTimeouts
+from tertia_coordinator.optimisation.pool import NO_PATTERN, Answers, Dispatch, MethodError
+from tertia_coordinator.requests.results import rounded
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.state.ledger import Member
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.protocol.flexibility import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.messages import (
+    Answer,
+    Ask,
+    Flexibility,
+    Prepare,
+    Prepared,
+    Reply,
+    Survey,
+    Task,
+    Unable,
+)
+from tertia_shared.protocol.questions import Proposal, Question, Window
+from tertia_shared.protocol.request import Incident, Round, Rounds
+
+_TICK_SECONDS = 0.05
+_TICK_SECONDS_PER_AGENT = 5e-5
+_TICK_LEEWAY_SECONDS = 0.2
+"""A tick that overruns by more means that we were held up ourselves, and answers may lie unread."""
+_RESEND_SECONDS = 0.5
+_RESEND_SECONDS_PER_AGENT = 0.001
+_PREPARE_SECONDS = 2.0
+"""Allowed for a last solve and a write to disk."""
+_PREPARE_TOLERANCE_KW = 2e-3
+_UNABLE = {
+    "no_schedule": "it found no schedule",
+    "plan_changed": "its plan changed",
+    "internal_error": "it had an internal error",
+}
+
+
+@dataclass
+class RoundStatistics:
+    """What all the attempts at one request add up to."""
+
+    history: list[Round] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The agents that were given up, and why."""
+    slowest_seconds: float = 0.0
+    bytes: int = 0
+
+    @property
+    def incidents(self) -> list[Incident]:
+        return [Incident(kind="left_out", agent=agent, detail=why) for agent, why in self.left_out.items()]
+
+    @property
+    def rounds(self) -> Rounds:
+        exact = sum(each.mode == "exact" for each in self.history)
+        return Rounds(relaxed=len(self.history) - exact, exact=exact)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a negotiation is about."""
+
+    request: str
+    negotiation: int
+    window: Window
+    slots: int
+    deadline: float
+    """When the method must return, on the monotonic clock."""
+    private: bool = False
+    """Whether only those who take part may hear of it."""
+
+
+class BusPool:
+    def __init__(
+        self,
+        members: Sequence[Member],
+        terms: Terms,
+        channel: Channel,
+        settings: CoordinatorSettings,
+        statistics: RoundStatistics,
+    ) -> None:
+        self.terms = terms
+        self.ids = [member.id for member in members]
+        self._revisions = [member.revision for member in members]
+        self._rows = {agent: row for row, agent in enumerate(self.ids)}
+        self._channel, self._statistics, self._max_kw = channel, statistics, settings.max_site_kw
+        self._points = settings.flexibility_points
+        self._present = np.ones(len(members), dtype=bool)
+        self._patience = RoundTimeouts(settings.agent_timeout_seconds)
+        self._round = 0
+        self._waiting: dict[int, Task] = {}
+        self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
+        self._complete = asyncio.Event()
+
+    @property
+    def present(self) -> Bools:
+        return self._present.copy()
+
+    def seconds_left(self) -> float:
+        return self.terms.deadline - time.monotonic()
+
+    def receive(self, agent: str, reply: Reply, size: int) -> None:
+        row = self._rows.get(agent, -1)
+        if row in self._waiting and (reply.negotiation, reply.round) == (self.terms.negotiation, self._round):
+            self._statistics.bytes += size
+            fault = _UNABLE[reply.reason] if isinstance(reply, Unable) else self._take(row, reply)
+            if fault:
+                self.give_up(agent, fault)
+            else:
+                self._stop_waiting(row)
+
+    def give_up(self, agent: str, reason: str) -> None:
+        """Leave an agent on its plan."""
+        if (row := self._rows.get(agent)) is not None and self._present[row]:
+            self._present[row] = False
+            self._statistics.left_out[agent] = reason
+            self._stop_waiting(row)
+
+    def _stop_waiting(self, row: int) -> None:
+        self._waiting.pop(row, None)
+        if not self._waiting:
+            self._complete.set()
+
+    async def ask(self, question: Question | Mapping[int, Question]) -> Answers:
+        self._round += 1
+        if isinstance(question, Question):
+            broadcast, questions = self._ask(question), [question]
+            orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), broadcast)
+        else:
+            broadcast, questions = None, list(question.values())
+            orders = {int(row): self._ask(each) for row, each in question.items() if self._present[row]}
+        proposals: dict[int, Proposal] = {}
+        slowest = 0.0
+
+        def take(row: int, reply: Reply) -> str | None:
+            nonlocal slowest
+            if not isinstance(reply, Answer):
+                return "it answered another question"
+            if fault := self._nonsense(reply.proposal, orders[row].question):
+                return fault
+            proposals[row], slowest = reply.proposal, max(slowest, reply.seconds)
+            return None
+
+        limit = max((each.time_limit_seconds for each in questions if each.mode == "exact"), default=0.0)
+        await self._exchange(orders, broadcast, take, limit)
+        if not self._present.any():
+            raise MethodError("no agent answered")
+        answers = self._tabulate({row: each for row, each in proposals.items() if self._present[row]})
+        self._statistics.slowest_seconds += slowest
+        if questions:
+            self._record(questions, len(proposals), answers.power_kw)
+        return answers
+
+    def _heading(self) -> dict[str, Any]:
+        terms = self.terms
+        return {
+            "epoch": self._channel.epoch,
+            "request": terms.request,
+            "negotiation": terms.negotiation,
+            "round": self._round,
+            "window": terms.window,
+        }
+
+    def _ask(self, question: Question) -> Ask:
+        return Ask(**self._heading(), question=question)
+
+    def _nonsense(self, proposal: Proposal, question: Question) -> str | None:
+        power_kw = proposal.power_kw
+        if len(power_kw) != self.terms.slots:
+            return f"it answered {len(power_kw)} values for {self.terms.slots} slots"
+        if max(power_kw) > self._max_kw or min(power_kw) < -self._max_kw:
+            return f"it answered more than {self._max_kw:g} kW"
+        if question.mode != "relaxed" if proposal.pattern is None else proposal.pattern > self._round:
+            return "it answered with switches that it cannot hold"
+        return None
+
+    def _tabulate(self, proposals: dict[int, Proposal]) -> Answers:
+        agents, rows, given = len(self.ids), list(proposals), proposals.values()
+        power_kw, gap_eur = np.zeros((agents, self.terms.slots)), np.zeros(agents)
+        pattern = np.zeros(agents, dtype=np.int64)
+        if rows:
+            power_kw[rows] = [each.power_kw for each in given]
+            pattern[rows] = [NO_PATTERN if each.pattern is None else each.pattern for each in given]
+            gap_eur[rows] = [inf if each.gap_eur is None else each.gap_eur for each in given]
+        return Answers(self._round, power_kw, pattern, gap_eur)
+
+    def _record(self, questions: list[Question], answered: int, power_kw: Floats) -> None:
+        shown = next((each for each in questions if each.mode == "exact"), questions[0])
+        history = self._statistics.history
+        history.append(
+            Round(
+                round=len(history) + 1,
+                mode=shown.mode,
+                agents=answered,
+                start=self.terms.window.start,
+                price_eur_per_mwh=rounded(np.array(shown.price_eur_per_mwh)),
+                power_kw=rounded(power_kw.sum(axis=0)),
+            )
+        )
+
+    async def flexibility(self, shape: Floats) -> list[FlexibilityFunction | None]:
+        question = FlexibilityQuestion(shape=shape.tolist(), points=self._points)
+        functions = await self.survey(self.terms.window, question)
+        best_kw = np.array([each.best_kw for each in functions.values() if each])
+        asked = Question(mode="exact", price_eur_per_mwh=[0.0] * len(shape))
+        self._record([asked], len(functions), np.outer(best_kw, shape))
+        return [functions.get(row) for row in range(len(self.ids))]
+
+    async def survey(
+        self, window: Window, question: FlexibilityQuestion
+    ) -> dict[int, FlexibilityFunction | None]:
+        """The function of each agent that answers, by its row. None for one that declines."""
+        self._round += 1
+        order = Survey(**self._heading() | {"window": window}, question=question)
+        replies: dict[int, Flexibility] = {}
+
+        def take(row: int, reply: Reply) -> str | None:
+            if not isinstance(reply, Flexibility) or not question.is_answered_by(
+                reply.function, self._max_kw
+            ):
+                return "it answered another question, or nonsense"
+            replies[row] = reply
+            return None
+
+        orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), order)
+        await self._exchange(orders, order, take, question.seconds)
+        if not self._present.any():
+            raise MethodError("no agent answered")
+        self._statistics.slowest_seconds += max((each.seconds for each in replies.values()), default=0.0)
+        return {row: each.function for row, each in replies.items() if self._present[row]}
+
+    async def prepare(self, dispatch: Dispatch) -> dict[str, Floats]:
+        """Have the agents store their schedules. Returns what each of those that did so will deliver."""
+        self._round += 1
+        terms, profiles = self.terms, dispatch.power_kw.round(9).tolist()
+        orders = {
+            row: Prepare(
+                **self._heading(),
+                revision=self._revisions[row],
+                power_kw=profiles[row],
+                hold=int(dispatch.hold[row]),
+            )
+            for row in np.flatnonzero(self._present).tolist()
+        }
+        prepared: dict[str, Floats] = {}
+
+        def take(row: int, reply: Reply) -> str | None:
+            if not isinstance(reply, Prepared) or len(reply.power_kw) != terms.slots:
+                return "it prepared something else"
+            power_kw = np.array(reply.power_kw)
+            if np.abs(power_kw - dispatch.power_kw[row]).max() > _PREPARE_TOLERANCE_KW:
+                return "it prepared another profile"
+            prepared[self.ids[row]] = power_kw
+            return None
+
+        await self._exchange(orders, None, take, _PREPARE_SECONDS)
+        return prepared
+
+    async def _exchange(
+        self,
+        orders: Mapping[int, Task],
+        broadcast: Task | None,
+        take: Callable[[int, Reply], str | None],
+        solve_seconds: float,
+    ) -> None:
+        self._waiting, self._take = dict(orders), take
+        self._complete.clear()
+        self._patience.start_round(len(orders), solve_seconds)
+        if broadcast and not self.terms.private:
+            size = await self._channel.broadcast(broadcast)
+            self._statistics.bytes += size * len(orders)
+        else:
+            await self._send_to_waiting()
+        try:
+            await self._wait()
+        finally:
+            self._waiting = {}
+
+    async def _wait(self) -> None:
+        resent_at = 0.0
+        while self._waiting:
+            before, tick = time.monotonic(), _TICK_SECONDS + _TICK_SECONDS_PER_AGENT * len(self.ids)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(tick):
+                    await self._complete.wait()
+                    return
+            if self._channel.is_open:
+                seconds = min(time.monotonic() - before, tick + _TICK_LEEWAY_SECONDS)
+                for row, reason in self._patience.waited(seconds, self._waiting).items():
+                    self.give_up(self.ids[row], reason)
+            else:
+                self._patience.excuse()
+            # A question or its answer may have been lost. An agent that has replied just repeats that.
+            quiet = self._patience.quiet_seconds
+            resent_at = min(resent_at, quiet)
+            if quiet - resent_at >= _RESEND_SECONDS + _RESEND_SECONDS_PER_AGENT * len(self._waiting):
+                resent_at = quiet
+                await self._send_to_waiting()
+
+    async def _send_to_waiting(self) -> None:
+        for row, order in list(self._waiting.items()):
+            size = await self._channel.tell(self.ids[row], order)
+            self._statistics.bytes += size

@@ -1,0 +1,1 @@
+"""From a queued request to a committed result, and what amends that later."""

@@ -1,0 +1,94 @@
+"""Which sites a request may move: its zone, less what requests of higher priority have claimed."""
+
+from collections.abc import Container, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tertia_coordinator.dispatch.two_phase_commit import Job
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.requests import rebound
+from tertia_coordinator.requests.admission import RejectedError
+from tertia_coordinator.state.commitment import Commitment
+from tertia_coordinator.state.ledger import NOISE_KW, Ledger
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.questions import Window
+from tertia_shared.protocol.request import Incident, Request
+
+
+def eligible(ledger: Ledger, request: Request, window: Window, requested_kw: Floats) -> frozenset[str]:
+    """Raises `RejectedError` if the request has no site to move."""
+    grid, _ = ledger.clock
+    members = [each for each in ledger.members.values() if request.zone in (None, each.zone)]
+    if request.zone and not members:
+        raise RejectedError(f"no site is in zone {request.zone!r}")
+    planned = [each for each in members if each.until >= window.end]
+    if members and not planned:
+        raise RejectedError(f"no site has a plan that reaches {window.end.isoformat()}")
+    finer = window.on(grid)
+    slots = finer.parents(grid)[finer.between(window.start, window.end)]
+    for other in ledger.commitments.values():
+        if other.request.priority > request.priority and planned:
+            if (other.on_grid(grid, other.requested_kw)[slots] * requested_kw < 0).any():
+                planned = [each for each in planned if other.request.zone not in (None, each.zone)]
+            if not planned:
+                raise RejectedError(
+                    f"it would work against request {other.id!r}, which has a higher priority"
+                )
+    return frozenset(each.id for each in planned)
+
+
+def job_for(
+    ledger: Ledger, request: Request, method: str, agents: frozenset[str], window: Window, band: Coupling
+) -> Job:
+    """Rebound keeps clear of other commitments on these sites, and of slots that they have not planned."""
+    assert request.id
+    grid, _ = ledger.clock
+    wide, coupling = window, band
+    if request.allow_rebound and agents:
+        taken = np.zeros(grid.slots, dtype=bool)
+        taken[grid.slot_from(min(ledger.members[agent].until for agent in agents)) :] = True
+        for other in ledger.commitments.values():
+            if request.zone is None or other.request.zone in (None, request.zone):
+                taken[other.slots(grid)] = True
+        wide, coupling = rebound.widen(request, grid, window, band, ledger.totals_kw(request.zone)[1], taken)
+    lead = grid.slot_from(window.start) - grid.slot_from(wide.start)
+    others = (each for each in ledger.members.values() if each.id not in agents and not each.lost)
+    private = request.zone is not None or any(others)
+    return Job(request.id, method, wide, coupling, agents, private, slice(lead, lead + band.slots))
+
+
+def _outranked(
+    ledger: Ledger, request: Request, agents: Container[str], slots: slice
+) -> Iterator[tuple[Commitment, dict[str, Floats]]]:
+    """Each commitment of lower priority, with these agents' shares of it in these slots."""
+    grid, _ = ledger.clock
+    for other in ledger.commitments.values():
+        if other.request.priority < request.priority:
+            shares = {agent: other.on_grid(grid, kw)[slots] for agent, kw in other.shares_of(agents).items()}
+            if any(np.abs(share).max() > NOISE_KW for share in shares.values()):
+                yield other, shares
+
+
+def inheritance_kw(ledger: Ledger, request: Request, agents: Container[str], slots: slice) -> Floats:
+    """What these agents deliver to requests of lower priority. This request is served as if it came first."""
+    shares = (kw for _, shares in _outranked(ledger, request, agents, slots) for kw in shares.values())
+    return sum(shares, np.zeros(slots.stop - slots.start))
+
+
+def inherit(ledger: Ledger, heir: Commitment, agents: Container[str]) -> None:
+    """Book those shares to the new commitment. The old ones then lack them, and are dispatched again."""
+    grid, _ = ledger.clock
+    slots = heir.slots(grid)
+    for other, shares in _outranked(ledger, heir.request, agents, slots):
+        for agent, share in shares.items():
+            heir.add(agent, share)
+            other.add(agent, -heir.on_grid(grid, share)[other.slots(grid)])
+        detail = f"request {heir.id!r} has a higher priority, and took the shares of {len(shares)} agents"
+        start = grid.edges[max(slots.start, other.slots(grid).start)]
+        ledger.report(other, Incident(kind="displaced", detail=detail, start=start))
+
+
+def less(band: Coupling, power_kw: Floats) -> Coupling:
+    """What the band still asks for when this much is already delivered."""
+    return replace(band, knots_kw=band.knots_kw - power_kw[:, None])

@@ -1,0 +1,228 @@
+"""From a coupling to prepared schedules: run a method, and run it again without those who then fail."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+from typing import Literal
+
+import numpy as np
+
+from tertia_coordinator.agents.bus_pool import BusPool, RoundStatistics, Terms
+from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.optimisation.admm import admm
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.methods import METHODS
+from tertia_coordinator.optimisation.pool import Dispatch, MethodError, ShortfallError
+from tertia_coordinator.requests.results import missed_kw, rounded
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.state.leadership import Leadership, NotLeaderError
+from tertia_coordinator.state.store import Store
+from tertia_coordinator.state.views import Counters
+from tertia_shared.core.arrays import Floats
+from tertia_shared.protocol.messages import Abort, Commit
+from tertia_shared.protocol.questions import Window
+from tertia_shared.protocol.request import Request
+
+log = logging.getLogger(__name__)
+
+INTERNAL_ERROR = "the coordinator had an internal error; see its log"
+_ATTEMPTS = 5
+_CAP_SLACK_KW = 0.01
+_METHOD_SHARE = 0.9
+"""Of the deadline. The rest is for preparing."""
+_RETRY_SHARE = 0.25
+"""A further attempt gets at least this much of the deadline."""
+
+
+@dataclass(frozen=True)
+class Job:
+    request: str
+    method: str
+    window: Window
+    coupling: Coupling
+    agents: frozenset[str]
+    """Those of these that are present take part."""
+    private: bool = False
+    """Whether the others must not hear of it, which rules out broadcasts."""
+    delivery: slice = field(default_factory=lambda: slice(None))
+    """The slots of `window` that are not rebound."""
+    all_or_nothing: bool = False
+    """Raise `ShortfallError` rather than prepare a plan outside the band."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Schedules that are prepared. Store the decision before anything is awaited, then `announce` it."""
+
+    job: Job
+    negotiation: int
+    power_kw: dict[str, Floats]
+    dispatch: Dispatch
+
+    @property
+    def total_kw(self) -> Floats:
+        return sum(self.power_kw.values(), np.zeros(self.job.coupling.slots))
+
+
+@dataclass
+class Live:
+    """The request that is being negotiated."""
+
+    request: Request
+    requested_kw: list[float]
+    stage: Literal["negotiating", "preparing"] = "negotiating"
+    statistics: RoundStatistics = field(default_factory=RoundStatistics)
+    started: float = field(default_factory=time.monotonic)
+
+
+class TwoPhaseCommit:
+    """One at a time."""
+
+    def __init__(
+        self,
+        membership: Membership,
+        channel: Channel,
+        store: Store,
+        leadership: Leadership,
+        settings: CoordinatorSettings,
+        counters: Counters,
+    ) -> None:
+        self._membership, self._channel, self._store = membership, channel, store
+        self._leadership, self._settings, self._counters = leadership, settings, counters
+        self.live: Live | None = None
+
+    @contextmanager
+    def showing(self, request: Request, requested_kw: Floats) -> Iterator[RoundStatistics]:
+        """Let the operator watch the rounds that are counted in this tally."""
+        self.live = live = Live(request, rounded(requested_kw))
+        try:
+            yield live.statistics
+        finally:
+            self.live = None
+            self._counters.agents_left_out += len(live.statistics.left_out)
+
+    @asynccontextmanager
+    async def consultation(self, label: str, window: Window) -> AsyncIterator[BusPool]:
+        """A negotiation with all who are present, in which nothing is prepared."""
+        terms = Terms(label, self._store.next_negotiation(), window, 0, inf)
+        statistics = RoundStatistics()
+        self._membership.pool = pool = BusPool(
+            self._membership.present(), terms, self._channel, self._settings, statistics
+        )
+        try:
+            yield pool
+        finally:
+            await self._close(pool, statistics, abort=True)
+
+    async def try_out(self, job: Job, statistics: RoundStatistics) -> Dispatch:
+        """Run the method, and change nothing. Raises `MethodError`."""
+        pool = self._open(job, statistics, time.monotonic() + self._settings.deadline_for(job.method))
+        try:
+            return await self._run(job, pool)
+        finally:
+            await self._close(pool, statistics, abort=True)
+
+    async def agree(self, job: Job, statistics: RoundStatistics) -> Agreement:
+        """Raises `MethodError` if there is no agreement, and then nothing has changed."""
+        allowed = self._settings.deadline_for(job.method)
+        deadline = time.monotonic() + _METHOD_SHARE * allowed
+        for _ in range(_ATTEMPTS):
+            deadline = max(deadline, time.monotonic() + _RETRY_SHARE * allowed)
+            pool, agreement = self._open(job, statistics, deadline), None
+            try:
+                agreement = await self._attempt(job, pool)
+            except (MethodError, NotLeaderError):
+                raise
+            except Exception as error:
+                log.exception("preparing request %s failed", job.request)
+                raise MethodError(INTERNAL_ERROR) from error
+            finally:
+                await self._close(pool, statistics, abort=agreement is None)
+            if agreement:
+                return agreement
+        raise MethodError(f"agents failed to prepare their schedules in each of {_ATTEMPTS} attempts")
+
+    def _open(self, job: Job, statistics: RoundStatistics, deadline: float) -> BusPool:
+        members = [
+            member
+            for member in self._membership.present()
+            if member.id in job.agents and member.id not in statistics.left_out
+        ]
+        if not members:
+            raise MethodError(
+                "no agent is left to serve it" if statistics.left_out else "no agent is present"
+            )
+        number = self._store.next_negotiation()
+        terms = Terms(job.request, number, job.window, job.coupling.slots, deadline, job.private)
+        self._membership.pool = pool = BusPool(members, terms, self._channel, self._settings, statistics)
+        return pool
+
+    async def _close(self, pool: BusPool, statistics: RoundStatistics, abort: bool) -> None:
+        self._membership.close_negotiation(statistics.left_out.keys() & set(pool.ids))
+        if abort:
+            terms = pool.terms
+            order = Abort(epoch=self._channel.epoch, request=terms.request, negotiation=terms.negotiation)
+            await self._tell(terms.private, pool.ids, order)
+
+    async def _attempt(self, job: Job, pool: BusPool) -> Agreement | None:
+        dispatch = await self._run(job, pool)
+        total_kw = dispatch.power_kw.sum(axis=0)
+        if job.all_or_nothing and missed_kw(job.coupling, total_kw, len(pool.ids)).any():
+            raise ShortfallError(total_kw)
+        if self.live:
+            self.live.stage = "preparing"
+        counted_on = pool.present | dispatch.power_kw.any(axis=1)
+        prepared = await pool.prepare(dispatch)
+        await self._leadership.confirm()
+        # The commit is a broadcast, so everyone who may have prepared must be part of it.
+        if (counted_on & ~pool.present).any() or not prepared:
+            return None
+        return Agreement(job, pool.terms.negotiation, prepared, dispatch)
+
+    async def _run(self, job: Job, pool: BusPool) -> Dispatch:
+        if self.live:
+            self.live.stage = "negotiating"
+        allowed, method = self._settings.deadline_for(job.method), METHODS[job.method]
+        if job.method == "admm":
+            method = partial(admm, variant=self._settings.admm_variant)
+        try:
+            async with asyncio.timeout(pool.seconds_left() + allowed + self._settings.agent_timeout_seconds):
+                dispatch = await method(pool, job.coupling)
+        except TimeoutError:
+            raise MethodError(f"the deadline of {allowed:g} s passed") from None
+        except MethodError:
+            raise
+        except Exception as error:
+            log.exception("%s failed on request %s", job.method, job.request)
+            raise MethodError(f"{job.method} had an internal error; see the coordinator's log") from error
+        _check_cap(job, dispatch)
+        return dispatch
+
+    async def announce(self, agreement: Agreement) -> None:
+        self._membership.await_commit(agreement.power_kw)
+        order = Commit(
+            **self._membership.heading(), request=agreement.job.request, negotiation=agreement.negotiation
+        )
+        await self._tell(agreement.job.private, agreement.power_kw, order)
+
+    async def _tell(self, private: bool, agents: Iterable[str], order: Commit | Abort) -> None:
+        if private:
+            for agent in agents:
+                await self._channel.tell(agent, order)
+        else:
+            await self._channel.broadcast(order)
+
+
+def _check_cap(job: Job, dispatch: Dispatch) -> None:
+    """A partial result may fall short of a band. It may not break a cap that doing nothing keeps."""
+    misses = job.coupling.eased(0).miss_kw(dispatch.power_kw.sum(axis=0))
+    misses[job.delivery] = 0.0
+    beyond_kw = np.abs(misses).max()
+    if beyond_kw > _CAP_SLACK_KW:
+        raise MethodError(f"the best plan found would pass the cap on the peak by {beyond_kw:,.6g} kW")

@@ -1,0 +1,96 @@
+"""Offers are worked out between requests, and give way to any request that comes."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
+
+from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
+from tertia_coordinator.market.offers import make_offer, offer_window
+from tertia_coordinator.optimisation.pool import MethodError
+from tertia_coordinator.requests.admission import RejectedError
+from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.state.ledger import Ledger
+from tertia_shared.market.offers import Offer, OfferQuery
+
+log = logging.getLogger(__name__)
+
+LABEL = "offer"
+"""Stands in the messages where a request's id would."""
+MAX_WAITING = 8
+_LOOK_SECONDS = 0.05
+
+
+class BusyError(Exception):
+    """Too many offers wait."""
+
+
+class OfferQueue:
+    def __init__(
+        self,
+        ledger: Ledger,
+        negotiations: TwoPhaseCommit,
+        settings: CoordinatorSettings,
+        wake: Callable[[], None],
+    ) -> None:
+        self._ledger, self._negotiations, self._settings, self._wake = ledger, negotiations, settings, wake
+        self._waiting: list[tuple[OfferQuery, asyncio.Future[Offer]]] = []
+        self._looked_ahead_from: datetime | None = None
+
+    def ask(self, query: OfferQuery) -> "asyncio.Future[Offer]":
+        """Raises `BusyError` or `RejectedError`. The future may raise the latter, or `MethodError`."""
+        self._forget_finished()
+        if len(self._waiting) >= MAX_WAITING:
+            raise BusyError
+        offer_window(query, *self._ledger.clock)
+        future: asyncio.Future[Offer] = asyncio.get_running_loop().create_future()
+        self._waiting.append((query, future))
+        self._wake()
+        return future
+
+    async def work(self, is_needed_elsewhere: Callable[[], bool]) -> bool:
+        """Work on one offer. One that is interrupted starts again later, from what the agents have kept."""
+        self._look_ahead()
+        self._forget_finished()
+        if not self._waiting or is_needed_elsewhere():
+            return False
+        query, future = self._waiting[0]
+        task = asyncio.create_task(self._answer(query, future))
+        try:
+            while not (task.done() or future.cancelled() or is_needed_elsewhere()):
+                await asyncio.wait([task], timeout=_LOOK_SECONDS)
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+        return True
+
+    def _forget_finished(self) -> None:
+        self._waiting = [(query, future) for query, future in self._waiting if not future.done()]
+
+    def _look_ahead(self) -> None:
+        """Where `flexibility` is the default method, the sites keep the coming hour's functions ready."""
+        if self._settings.method != "flexibility" or self._ledger.grid is None:
+            return
+        query = OfferQuery(points=self._settings.flexibility_points)
+        with suppress(RejectedError, BusyError):
+            if (start := offer_window(query, *self._ledger.clock).start) != self._looked_ahead_from:
+                self.ask(query).add_done_callback(lambda future: future.cancelled() or future.exception())
+                self._looked_ahead_from = start
+
+    async def _answer(self, query: OfferQuery, future: "asyncio.Future[Offer]") -> None:
+        try:
+            offer = await self._make(query)
+        except Exception as error:
+            if not isinstance(error, RejectedError | MethodError):
+                log.exception("an offer failed")
+            if not future.done():
+                future.set_exception(error)
+        else:
+            if not future.done():
+                future.set_result(offer)
+
+    async def _make(self, query: OfferQuery) -> Offer:
+        grid, now = self._ledger.clock
+        async with self._negotiations.consultation(LABEL, offer_window(query, grid, now)) as pool:
+            return await make_offer(pool.survey, query, grid, now)

@@ -1,6 +1,0 @@
-"""The two-step Fast-PJ-ADMM of Olivella-Rosell et al. 2020, Algorithm 2, and its four simpler variants."""
-
-from tertia_coordinator.methods.admm.iteration import VARIANTS, Iterate
-from tertia_coordinator.methods.admm.method import admm
-
-__all__ = ["VARIANTS", "Iterate", "admm"]

@@ -1,5 +1,0 @@
-"""The default method: find the price on the agents' relaxations, and solve each MILP about once."""
-
-from tertia_coordinator.methods.pricing.method import pricing
-
-__all__ = ["pricing"]

@@ -1,0 +1,79 @@
+"""Targets for agents that can only jump, put together slot by slot from the powers that each has shown.
+
+No price makes on/off plant add up to a shaped request: each slot is a knapsack problem of its own. The
+targets ignore what ties an agent's slots together, so the agents must still be asked how near they can get.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+
+from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.pool import NO_PATTERN
+from tertia_coordinator.optimisation.pricing.columns import ColumnPool
+from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.highs import Options, add_columns, has_solution, new_highs
+
+STILL_KW = 1e-4
+MOSTLY = 0.9
+KNAPSACK_OPTIONS: Options = {"mip_max_nodes": 5000, "mip_rel_gap": 1e-5, "mip_allow_restart": False}
+
+
+def lumpy(book: ColumnPool) -> Bools:
+    """The lone agents whose profile has never changed within a pattern."""
+    first_kw = np.take_along_axis(book.power_kw, book.pattern[:, :, None], axis=1)
+    moved = (np.abs(book.power_kw - first_kw).max(axis=2) > STILL_KW) & (book.pattern != NO_PATTERN)
+    still: Bools = ~moved.any(axis=1) & (book.groups.sizes == 1)
+    return still
+
+
+def is_lumpy(book: ColumnPool) -> bool:
+    return bool(lumpy(book).sum() >= MOSTLY * (book.groups.sizes == 1).sum())
+
+
+def splice(book: ColumnPool, coupling: Coupling, power_kw: Floats, seconds: float) -> Floats:
+    """These profiles, with those of the lumpy agents chosen anew in each slot where they can meet the aim."""
+    groups, targets_kw = np.flatnonzero(lumpy(book)), power_kw.copy()
+    rates = np.array([_rates_eur_per_kwh(book, group, coupling.hours) for group in groups.tolist()])
+    fixed_kw = np.delete(power_kw, groups, axis=0).sum(axis=0)
+    # Slots that are alike get the same choice, which no minimum run time forbids.
+    choose = cache(partial(_knapsack, rates, seconds / coupling.slots))
+    shown = [book.power_kw[group, book.pattern[group] != NO_PATTERN] for group in groups]
+    for slot, slope in enumerate(coupling.slopes_eur_per_mwh.mean(axis=1) / 1000):
+        levels = tuple(tuple(np.unique(each[:, slot]).tolist()) for each in shown)
+        limits = coupling.knots_kw[slot, [0, -1]] - fixed_kw[slot]
+        if (chosen_kw := choose(levels, *limits, slope)) is not None:
+            targets_kw[groups, slot] = chosen_kw
+    return targets_kw
+
+
+def _knapsack(
+    rates: Floats,
+    seconds: float,
+    levels: tuple[tuple[float, ...], ...],
+    lower: float,
+    upper: float,
+    slope: float,
+) -> Floats | None:
+    """One of each agent's levels, so that their sum lies between the limits at least cost."""
+    owners, kw = np.repeat(np.arange(len(levels)), [len(each) for each in levels]), np.concatenate(levels)
+    costs = rates[owners, 0] * kw.clip(0) + rates[owners, 1] * kw.clip(max=0) + slope * kw
+    highs, ones = new_highs({**KNAPSACK_OPTIONS, "time_limit": seconds}), np.ones(len(levels))
+    highs.addRows(len(ones) + 1, np.append(ones, lower), np.append(ones, upper), 0, [], [], [])
+    rows = np.column_stack([owners, np.full(len(kw), len(ones))])
+    chosen = add_columns(highs, rows, np.column_stack([np.ones(len(kw)), kw]), costs, 0.0, 1.0)
+    highs.changeColsIntegrality(len(kw), chosen, np.ones(len(kw), dtype=np.uint8))
+    highs.run()
+    return kw[np.array(highs.getSolution().col_value) > 0.5] if has_solution(highs) else None
+
+
+def _rates_eur_per_kwh(book: ColumnPool, group: int, hours: Floats) -> Floats:
+    """A cost for energy up and one for energy down, fitted most closely to the costs that are known best."""
+    base, among = book.entries("exact")[0], book.pattern[group] != NO_PATTERN
+    power_kw = book.power_kw[group]
+    energy_kwh = np.column_stack([power_kw.clip(0) @ hours, power_kw.clip(max=0) @ hours])
+    least_eur, most_eur = -book.dearer_eur[group, base, among], book.dearer_eur[group, among, base]
+    weights = 1 / (most_eur - least_eur + 1e-3)
+    rows = weights[:, None] * (energy_kwh[among] - energy_kwh[base])
+    rates: Floats = np.linalg.lstsq(rows, weights * (least_eur + most_eur) / 2, rcond=None)[0]
+    return rates

@@ -1,0 +1,150 @@
+"""Rounds of questions to groups of agents, each written into the book."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from tertia_coordinator.optimisation.pool import Pool
+from tertia_coordinator.optimisation.pricing.columns import ColumnPool, RoundTerms
+from tertia_coordinator.optimisation.pricing.groups import Groups
+from tertia_coordinator.optimisation.pricing.objective import MasterObjective
+from tertia_shared.core.arrays import Bools, Floats, Ints
+from tertia_shared.protocol.questions import Corridor, Mode, Question, Rival
+
+LEAST_PRICE_EUR_PER_MWH = 1.0
+EXACT_SECONDS = 0.2, 5.0
+"""The range of an agent's time limit for its MILP."""
+RELAXED_SOLVE_SECONDS = 0.003
+"""A round's length over this tells roughly how many agents share a processor."""
+
+
+class AgentsLostError(Exception):
+    """The book has been rewritten without them, so what was read from it before no longer holds."""
+
+
+class Oracle:
+    def __init__(self, pool: Pool, aim: MasterObjective, rows: Ints) -> None:
+        self.pool, self.aim = pool, aim
+        self.book = ColumnPool(Groups(rows), aim.coupling.slots)
+        self.round_seconds = 0.0
+        """How long the last round of linear programs for all took."""
+        self._exact_round_seconds = 0.0
+        self._present = pool.present.copy()
+
+    @property
+    def last_attempt_seconds(self) -> float:
+        """The time that one more exact round and a short trim would take."""
+        return self._exact_round_seconds + 5 * self.round_seconds
+
+    async def ask(self, mode: Mode, price: Floats, patterns: Ints | None = None) -> None:
+        """Ask every group at one price. `patterns` are the entries whose switches the groups hold."""
+        groups, question = self.book.groups, self._question(mode, price)
+        holds = [0] * len(groups) if patterns is None else self.rounds_of(patterns).tolist()
+        questions = {hold: question.model_copy(update={"hold": hold}) for hold in set(holds)}
+        terms = RoundTerms.plain(mode, price, len(groups))
+        if len(questions) == 1 and len(groups.rows) == len(self._present):
+            await self._round(terms, questions[holds[0]], patterns)
+        else:
+            rows = zip(groups.rows.tolist(), np.repeat(holds, groups.sizes).tolist(), strict=True)
+            await self._round(terms, {row: questions[hold] for row, hold in rows}, patterns)
+
+    async def ask_near(
+        self, asked: Bools, price: Floats, lower_kw: Floats, upper_kw: Floats, penalty_eur_per_mwh: float
+    ) -> None:
+        """Ask some groups of one agent each for an exact profile in or near a corridor of their own."""
+        question, questions = self._question("exact", price), {}
+        for group in np.flatnonzero(asked).tolist():
+            corridor = Corridor(
+                lower_kw=lower_kw[group].tolist(),
+                upper_kw=upper_kw[group].tolist(),
+                penalty_eur_per_mwh=penalty_eur_per_mwh,
+            )
+            questions[self.book.groups.members(group).item()] = question.model_copy(
+                update={"corridor": corridor}
+            )
+        penalty = penalty_eur_per_mwh * self.aim.coupling.eur_per_kw
+        await self._round(RoundTerms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
+
+    async def ask_held(self, price: Floats, patterns: Mapping[int, int]) -> None:
+        """Ask some groups of one agent each for their best profile in a pattern."""
+        book, question = self.book, self._question("held", price)
+        asked = np.isin(np.arange(len(book.groups)), list(patterns))
+        questions = {
+            book.groups.members(group).item(): question.model_copy(update={"hold": book.answers[entry].round})
+            for group, entry in patterns.items()
+        }
+        held = np.zeros(len(asked), dtype=np.int64)
+        held[list(patterns)] = list(patterns.values())
+        await self._round(replace(RoundTerms.plain("held", price, len(asked)), asked=asked), questions, held)
+
+    async def ask_to_switch(self, entry: int, offers: Mapping[int, tuple[int, float]]) -> set[int]:
+        """Offer groups of one agent each a premium for another pattern than they had in this entry.
+
+        An offer is a pattern and the premium in euros. Returns the groups that take theirs.
+        """
+        book, rows = self.book, {group: self.book.groups.members(group).item() for group in offers}
+        question = self._question("held", book.terms[entry].price)
+        questions = {
+            rows[group]: question.model_copy(
+                update={
+                    "hold": book.answers[entry].round,
+                    "rival": Rival(hold=book.answers[pattern].round, premium_eur=premium_eur),
+                }
+            )
+            for group, (pattern, premium_eur) in offers.items()
+        }
+        answers = await self.pool.ask(questions)
+        self.check_presence()
+        return {
+            group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]
+        }
+
+    def rounds_of(self, patterns: Ints) -> Ints:
+        """For each group, a round in which it had this pattern: the same for all, if there is one."""
+        shared = np.flatnonzero((self.book.pattern == patterns[:, None]).all(axis=0))
+        entries = np.full(len(patterns), shared[0]) if len(shared) else patterns
+        return np.array([answers.round for answers in self.book.answers])[entries]
+
+    def level_eur_per_mwh(self, price: Floats) -> float:
+        return max(float(np.abs(price).sum() / self.aim.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
+
+    def turnover_eur(self, entry: int) -> float:
+        """The worth of the power that moved in a round. Gaps are held against this, for want of costs."""
+        coupling = self.aim.coupling
+        moved_kw = np.maximum(
+            np.abs(self.book.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
+        )
+        price = np.maximum(
+            np.abs(self.book.terms[entry].price), LEAST_PRICE_EUR_PER_MWH * coupling.eur_per_kw
+        )
+        return float(price @ np.maximum(moved_kw, 1.0))
+
+    def _question(self, mode: Mode, price: Floats) -> Question:
+        sharing = max(self.round_seconds / RELAXED_SOLVE_SECONDS, 1)
+        # Few MILPs are hard, so each may take more than an equal part of its processor's time.
+        seconds = np.clip(round(self.pool.seconds_left() / (2 * sharing**0.5), 2), *EXACT_SECONDS)
+        prices = (price / self.aim.coupling.eur_per_kw).tolist()
+        return Question(mode=mode, price_eur_per_mwh=prices, time_limit_seconds=float(seconds))
+
+    async def _round(
+        self, terms: RoundTerms, question: Question | Mapping[int, Question], patterns: Ints | None = None
+    ) -> None:
+        began = time.monotonic()
+        answers = await self.pool.ask(question)
+        if terms.mode == "exact":
+            self._exact_round_seconds = max(self._exact_round_seconds, time.monotonic() - began)
+        elif terms.asked.all():
+            self.round_seconds = time.monotonic() - began
+        if patterns is not None:
+            self.book.tag(answers, patterns)
+        self.book.add(terms, answers)
+        self.check_presence()
+
+    def check_presence(self) -> None:
+        present = self.pool.present.copy()
+        if (lost := self._present & ~present).any():
+            self._present = present
+            self.book.strike(lost)
+            raise AgentsLostError

@@ -1,0 +1,230 @@
+"""The coordinator's accounts: each agent's export, and its share of each commitment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import lru_cache
+
+import numpy as np
+
+from tertia_coordinator.requests.admission import free_from
+from tertia_coordinator.state.commitment import RETRIES, Commitment
+from tertia_shared.core.arrays import Floats, Ints
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.messages import Hello
+from tertia_shared.protocol.request import Incident
+
+NOISE_KW = 1e-3
+"""Less than this is the solvers' rounding."""
+
+_parents = lru_cache(maxsize=16)(TimeGrid.parents)
+
+
+def _moved(values: Floats | list[float], old: TimeGrid, new: TimeGrid, elsewhere: Floats | float) -> Floats:
+    parents: Ints = _parents(new, old)
+    inside = (parents >= 0) & (parents < old.slots)
+    return np.where(inside, np.asarray(values)[parents.clip(0, old.slots - 1)], elsewhere)
+
+
+@dataclass
+class Member:
+    """Its series have a value for each slot of the pool's grid, and zeros where it has no plan."""
+
+    id: str
+    baseline_kw: Floats
+    plan_kw: Floats
+    revision: int
+    until: datetime
+    """The end of its own plan."""
+    zone: str | None = None
+    committed: int = 0
+    """The last negotiation that it was committed to."""
+    request: str = ""
+    """The request that this served."""
+    lost: bool = False
+    released_from: datetime | None = None
+    """Others cover its commitments from this time, and it has yet to confirm that it gave them up."""
+
+    @property
+    def gone(self) -> bool:
+        """Lost, with no part in any delivery."""
+        return self.lost and not (np.abs(self.plan_kw - self.baseline_kw) > NOISE_KW).any()
+
+
+class Ledger:
+    """It notes what has changed, so that the store writes only that."""
+
+    def __init__(self) -> None:
+        self.grid: TimeGrid | None = None
+        self.now: datetime | None = None
+        self.members: dict[str, Member] = {}
+        self.commitments: dict[str, Commitment] = {}
+        """Those on the present grid, oldest first."""
+        self.changed_members: set[str] = set()
+        self.changed_commitments: set[str] = set()
+
+    @property
+    def clock(self) -> tuple[TimeGrid, datetime]:
+        assert self.grid
+        assert self.now
+        return self.grid, self.now
+
+    def start_over(self, grid: TimeGrid, now: datetime) -> None:
+        """Begin a pool on this grid. Earlier results stay on record."""
+        self.changed_members |= self.members.keys()
+        self.changed_commitments |= self.commitments.keys()
+        self.grid, self.now, self.members, self.commitments = grid, now, {}, {}
+
+    def regrid(self, new: TimeGrid) -> None:
+        """Move to a grid with more splits, later slots, or less of the past. It must cut no commitment."""
+        old, _ = self.clock
+        if new == old:
+            return
+        for member in self.members.values():
+            member.baseline_kw = _moved(member.baseline_kw, old, new, 0.0)
+            member.plan_kw = _moved(member.plan_kw, old, new, 0.0)
+        self.changed_members |= self.members.keys()
+        for request, commitment in list(self.commitments.items()):
+            parents = _parents(new, old)[commitment.slots(new)] - commitment.slots(old).start
+            if len(parents) != len(commitment.first_kw):
+                self.changed_commitments.add(request)
+                if len(parents):
+                    commitment.refine(parents)
+                else:
+                    del self.commitments[request]
+        self.grid = new
+
+    def join(self, agent: str, hello: Hello) -> None:
+        grid, _ = self.clock
+        baseline_kw, plan_kw = (
+            _moved(each, hello.grid, grid, 0.0) for each in (hello.baseline_kw, hello.plan_kw)
+        )
+        self.members[agent] = Member(agent, baseline_kw, plan_kw, hello.revision, hello.grid.end, hello.zone)
+        self.changed_members.add(agent)
+        self._try_again()
+
+    def forget(self, agent: str) -> None:
+        del self.members[agent]
+        self.changed_members.add(agent)
+
+    def commit(
+        self, commitment: Commitment, negotiation: int, slots: slice, power_kw: Mapping[str, Floats]
+    ) -> None:
+        """Book the profiles that agents have prepared for these slots, any rebound included."""
+        grid, _ = self.clock
+        window, change = commitment.slots(grid), np.zeros(grid.slots)
+        for agent, profile in power_kw.items():
+            member = self.members[agent]
+            member.plan_kw[slots] += profile
+            member.revision += 1
+            member.committed, member.request = negotiation, commitment.id
+            change[slots] = profile
+            commitment.add(agent, change[window])
+        self.commitments[commitment.id] = commitment
+        self.changed_members |= power_kw.keys()
+        self.changed_commitments.add(commitment.id)
+
+    def report(self, commitment: Commitment, incident: Incident) -> None:
+        commitment.news.append(incident)
+        commitment.unsettled, commitment.retries = True, RETRIES
+        self.changed_commitments.add(commitment.id)
+
+    def lose(self, member: Member) -> None:
+        """Assume that the agent is back on its baseline from the next slot on."""
+        grid, now = self.clock
+        start = free_from(grid, now)
+        first = grid.slot_from(start)
+        owing = bool((np.abs(member.plan_kw - member.baseline_kw)[first:] > NOISE_KW).any())
+        for commitment in self.commitments.values():
+            if (share := commitment.shares_kw.get(member.id)) is None:
+                continue
+            slots = commitment.slots(grid)
+            rest = np.where(np.arange(slots.start, slots.stop) >= first, share, 0.0)
+            if (largest := np.abs(rest).max()) > NOISE_KW:
+                owing = True
+                commitment.add(member.id, -rest)
+                detail = f"it fell silent with a share of up to {largest:,.6g} kW still to deliver"
+                since = grid.edges[max(first, slots.start)]
+                self.report(commitment, Incident(kind="lost", agent=member.id, detail=detail, start=since))
+        if owing:
+            member.plan_kw[first:] = member.baseline_kw[first:]
+            member.released_from = start
+        member.lost = True
+        self.changed_members.add(member.id)
+
+    def recover(self, member: Member) -> None:
+        member.lost = False
+        self.changed_members.add(member.id)
+        self._try_again()
+
+    def is_news(self, member: Member, hello: Hello) -> bool:
+        """An older plan is a late message. The same revision differs if the site's file was edited."""
+        if hello.revision != member.revision:
+            return hello.revision > member.revision
+        pairs = (hello.baseline_kw, member.baseline_kw), (hello.plan_kw, member.plan_kw)
+        drift_kw = np.abs(
+            [_moved(said, hello.grid, self.clock[0], known) - known for said, known in pairs]
+        ).max()
+        return bool(hello.zone != member.zone or drift_kw > NOISE_KW) and not member.released_from
+
+    def adopt(self, member: Member, hello: Hello) -> None:
+        """Take an agent's word for its plan. A surprise in a slot goes to the last commitment over it."""
+        grid, _ = self.clock
+        baseline_kw = _moved(hello.baseline_kw, hello.grid, grid, member.baseline_kw)
+        plan_kw = _moved(hello.plan_kw, hello.grid, grid, member.plan_kw)
+        surprise = (plan_kw - baseline_kw) - (member.plan_kw - member.baseline_kw)
+        surprise[np.abs(surprise) <= NOISE_KW] = 0.0
+        member.revision, member.baseline_kw, member.plan_kw = hello.revision, baseline_kw, plan_kw
+        member.until, member.zone, member.released_from = hello.grid.end, hello.zone, None
+        self.changed_members.add(member.id)
+        for commitment in reversed(self.commitments.values()):
+            if commitment.request.zone in (None, member.zone):
+                self._book_surprise(member, commitment, surprise)
+
+    def _book_surprise(self, member: Member, commitment: Commitment, surprise: Floats) -> None:
+        grid, _ = self.clock
+        slots = commitment.slots(grid)
+        if not surprise[slots].any():
+            if member.lost and commitment.misses(member.id):
+                detail = "it is back, and has given up the rest of its share"
+                self.report(commitment, Incident(kind="returned", agent=member.id, detail=detail))
+            return
+        commitment.add(member.id, surprise[slots])
+        amount = f"by up to {np.abs(surprise[slots]).max():,.6g} kW"
+        incident = Incident(
+            kind="returned" if member.lost else "replanned",
+            agent=member.id,
+            detail=f"it is back, with a share that differs from the assumed one {amount}"
+            if member.lost
+            else f"it could not keep to its share, which changes {amount}",
+            start=grid.edges[slots.start + int(np.flatnonzero(surprise[slots])[0])],
+        )
+        self.report(commitment, incident)
+        surprise[slots] = 0.0
+
+    def _try_again(self) -> None:
+        """One more agent may cover what the others could not."""
+        for commitment in self._short():
+            commitment.unsettled = True
+
+    def retry(self) -> None:
+        """Agents that were away are back. One that fails every time must not keep the pool busy."""
+        for commitment in self._short():
+            if commitment.retries and not commitment.unsettled:
+                commitment.unsettled, commitment.retries = True, commitment.retries - 1
+
+    def _short(self) -> list[Commitment]:
+        return [
+            each
+            for each in self.commitments.values()
+            if each.result.status == "partial" and each.result.revision
+        ]
+
+    def totals_kw(self, zone: str | None = None) -> tuple[Floats, Floats]:
+        """The baseline and plan of the pool, or of one zone."""
+        totals = np.zeros((2, self.clock[0].slots))
+        for member in self.members.values():
+            if zone in (None, member.zone) and not member.gone:
+                totals[0] += member.baseline_kw
+                totals[1] += member.plan_kw
+        return totals[0], totals[1]

@@ -1,0 +1,1 @@
+"""The TSO simulator's REST API."""

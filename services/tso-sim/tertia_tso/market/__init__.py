@@ -1,0 +1,1 @@
+"""The TSO's side of the market."""

@@ -1,0 +1,1 @@
+"""The messages of the microgrid and the tube, which are not public."""

@@ -1,0 +1,1 @@
+"""How people write single things: names, units, zones, numbers and times."""

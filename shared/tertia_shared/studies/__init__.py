@@ -1,0 +1,1 @@
+"""Arithmetic that both sides of the microgrid and of the tube need."""

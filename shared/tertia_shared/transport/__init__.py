@@ -1,0 +1,1 @@
+"""Reaching the broker, and staying connected to it."""

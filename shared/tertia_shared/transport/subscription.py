@@ -1,0 +1,89 @@
+"""Receiving messages."""
+
+import asyncio
+import inspect
+import logging
+import re
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import nats.errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription as NatsSubscription
+
+from tertia_shared.protocol import subjects
+
+log = logging.getLogger(__name__)
+
+_INBOX_BYTES = 1 << 30
+
+
+class Message(NamedTuple):
+    """There is no reply subject on purpose: its sender could name another agent's."""
+
+    subject: str
+    data: bytes
+
+    @property
+    def kind(self) -> str:
+        return self.subject.rpartition(".")[2]
+
+    @property
+    def sender(self) -> str:
+        return subjects.parse(self.subject).sender
+
+
+Handler = Callable[[Message], Awaitable[None] | None]
+
+
+class Subscription:
+    """Hands messages to a handler, one at a time and in order. A broken connection never cancels it."""
+
+    def __init__(self, subject: str, handler: Handler, siblings: list["Subscription"]) -> None:
+        self.subject = subject
+        self._handler = handler
+        self._siblings = siblings
+        self._wire: NatsSubscription | None = None
+        self._waiting: deque[Message] = deque()
+        self._worker: asyncio.Task[None] | None = None
+
+    @cached_property
+    def pattern(self) -> re.Pattern[str]:
+        return re.compile(re.escape(self.subject).replace(r"\*", "[^.]+").replace(">", ".+"))
+
+    async def attach(self, client: Client) -> None:
+        self._wire = await client.subscribe(
+            self.subject, cb=self._receive, pending_msgs_limit=0, pending_bytes_limit=_INBOX_BYTES
+        )
+
+    async def unsubscribe(self) -> None:
+        with suppress(ValueError):
+            self._siblings.remove(self)
+        self._waiting.clear()
+        if self._worker and self._worker is not asyncio.current_task():
+            self._worker.cancel()
+        if self._wire:
+            with suppress(nats.errors.Error):
+                await self._wire.unsubscribe()
+
+    async def _receive(self, raw: Msg) -> None:
+        self.deliver(Message(raw.subject, raw.data))
+
+    def deliver(self, message: Message) -> None:
+        self._waiting.append(message)
+        if self._worker is None:
+            self._worker = asyncio.create_task(self._work())
+
+    async def _work(self) -> None:
+        while self._waiting:
+            message = self._waiting.popleft()
+            try:
+                if (outcome := self._handler(message)) is not None and inspect.isawaitable(outcome):
+                    await outcome
+            except Exception:
+                log.exception("handling a message on %s failed", message.subject)
+        self._worker = None

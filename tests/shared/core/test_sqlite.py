@@ -1,0 +1,44 @@
+import sqlite3
+
+import pytest
+
+from tertia_shared.core.errors import InputError
+from tertia_shared.core.sqlite import Database, Layout
+
+FIRST = Layout("test", ("CREATE TABLE notes (text TEXT)",))
+SECOND = Layout("test", (*FIRST.migrations, "ALTER TABLE notes ADD COLUMN count INTEGER DEFAULT 7"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    with Database(tmp_path / "state.sqlite", FIRST) as database, database.transaction() as sql:
+        sql.execute("INSERT INTO notes VALUES ('kept')")
+    return database.path
+
+
+def test_an_old_store_is_upgraded_and_a_newer_one_refused(path):
+    with Database(path, SECOND) as database:
+        assert database.query("SELECT * FROM notes") == [("kept", 7)]
+        assert database.query("PRAGMA synchronous") == [(2,)]
+    with pytest.raises(InputError, match="newer Tertia"):
+        Database(path, FIRST)
+
+
+def test_a_failed_upgrade_or_transaction_leaves_the_store_as_it_was(path):
+    with pytest.raises(InputError):
+        Database(path, Layout("test", (*FIRST.migrations, "DELETE FROM notes; NONSENSE")))
+    with Database(path, FIRST) as database:
+        with pytest.raises(sqlite3.Error), database.transaction() as sql:  # noqa: PT012
+            sql.execute("DELETE FROM notes")
+            sql.execute("NONSENSE")
+        assert database.query("SELECT * FROM notes") == [("kept",)]
+
+
+def test_foreign_files_are_refused_and_left_alone(path):
+    junk = path.with_name("junk.sqlite")
+    junk.write_text("not a database" * 100)
+    for foreign, complaint in ((path, "not the store of a Tertia other"), (junk, "not a usable other store")):
+        before = foreign.read_bytes()
+        with pytest.raises(InputError, match=complaint):
+            Database(foreign, Layout("other", FIRST.migrations))
+        assert foreign.read_bytes() == before
