@@ -8,6 +8,7 @@ import pytest
 from tertia.commands.sites.generate import write_pool as write_example
 from tertia.launcher import System
 from tertia_lab.examples.paper import slot_start
+from tertia_lab.studies import flexibility
 from tertia_shared.market.orders import write_activation
 from tertia_shared.market.reserve_bids import read_bids
 from tertia_tso.market.orders import merit_order, order_for

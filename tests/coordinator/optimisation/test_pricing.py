@@ -6,7 +6,7 @@ import pytest
 from benchmarks.sweep import by_central, by_method, misses, random_case
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import MethodError
-from tertia_coordinator.optimisation.pricing import method, pricing
+from tertia_coordinator.optimisation.pricing import method, oracle, pricing
 from tertia_coordinator.optimisation.pricing.heuristics.primal import Improvement
 from tertia_lab.dual_bound import dual_bound_eur
 from tertia_lab.examples import generate
