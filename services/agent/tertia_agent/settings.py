@@ -9,6 +9,8 @@ from tertia_shared.web.settings import Token
 
 
 class AgentSettings(Settings):
+    """What a process of agents reads from its environment."""
+
     solver_threads: int = Field(default=2, ge=1, le=256)
     """Solves that may run at once. With two, one hard site does not hold up the others in its process."""
     health_file: Path | None = None

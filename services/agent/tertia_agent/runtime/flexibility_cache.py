@@ -27,7 +27,7 @@ _TURNS: WeakKeyDictionary[Workers, asyncio.Lock] = WeakKeyDictionary()
 
 
 class FlexibilityCache:
-    """Nothing that is worked out ahead leaves the site before it is asked for."""
+    """The functions of the present plan. None leaves the site before it is asked for."""
 
     def __init__(self, plan_manager: PlanManager, solvers: Workers) -> None:
         self._plan_manager, self._solvers = plan_manager, solvers

@@ -1,4 +1,4 @@
-"""One negotiation as an agent lives it: a solver that is built once, and a reply to each round."""
+"""Negotiations from the side of an agent: a subproblem that is built once, and a reply to each round."""
 
 import asyncio
 import logging
@@ -26,16 +26,21 @@ from tertia_shared.protocol.questions import POWER_DECIMALS
 log = logging.getLogger(__name__)
 
 
+Key = tuple[int, int]
+"""The epoch and number of a negotiation. Later ones compare as larger."""
+
+
 class Session:
+    """The site's part in one negotiation, on the plan as it stood when that began."""
+
     def __init__(
         self, plan_manager: PlanManager, solvers: Workers, flexibility_cache: FlexibilityCache, first: Task
     ) -> None:
         self.key = first.epoch, first.negotiation
-        self.round = -1
-        """The latest round that was asked."""
-        self.reply: Reply | None = None
+        self._round = -1
+        self._reply: Reply | None = None
         """The reply to that round, kept in case it is asked again."""
-        self.ended = False
+        self._ended = self._replied = False
         self._plan_manager, self._solvers, self._flexibility_cache = plan_manager, solvers, flexibility_cache
         self._site = plan_manager.site
         self._plan, self._revision, self._window = (
@@ -46,22 +51,48 @@ class Session:
         self._built: Subproblem | None = None
         self._turn = asyncio.Lock()
 
-    async def serve(self, order: Task) -> Reply:
+    def end(self) -> None:
+        self._ended = True
+
+    def begin_round(self, task: Task) -> bool:
+        """False for a round that was asked before."""
+        if task.round <= self._round:
+            return False
+        self._round, self._reply = task.round, None
+        return True
+
+    def reply_to(self, task: Task) -> Reply | None:
+        """The reply that was given, if this is still the latest round."""
+        return self._reply if task.round == self._round else None
+
+    def has_replied_since_asked(self) -> bool:
+        replied, self._replied = self._replied, False
+        return replied
+
+    async def serve(self, task: Task) -> Reply | None:
+        """None if the negotiation has moved on meanwhile."""
+        reply = await self._work(task)
+        if self._ended or task.round != self._round:
+            return None
+        self._reply, self._replied = reply, True
+        return reply
+
+    async def _work(self, task: Task) -> Reply:
         try:
             async with self._turn:
-                if isinstance(order, Ask):
-                    return await self._solvers.run(partial(self._answer, order))
-                if isinstance(order, Survey):
-                    survey = partial(self._flexibility_cache.answer, self._plan, order, self._require_open)
+                if isinstance(task, Ask):
+                    return await self._solvers.run(partial(self._answer, task))
+                if isinstance(task, Survey):
+                    survey = partial(self._flexibility_cache.answer, self._plan, task, self._require_open)
                     return await self._solvers.run(survey)
-                return await self._prepare(order)
+                return await self._prepare(task)
         except NegotiationError as error:
-            if not self.ended:
-                log.warning("site %s, round %d: %s", self._site.id, order.round, error)
-            return _unable(order, "no_schedule")
+            if not self._ended:
+                log.warning("site %s, round %d: %s", self._site.id, task.round, error)
+            return _unable(task, "no_schedule")
         except Exception:
-            log.exception("site %s failed in round %d", self._site.id, order.round)
-            return _unable(order, "internal_error")
+            log.exception("site %s failed in round %d", self._site.id, task.round)
+            return _unable(task, "internal_error")
 
     def _subproblem(self) -> Subproblem:
         self._require_open()
@@ -80,25 +111,61 @@ class Session:
             seconds=round(time.thread_time() - started, 5),
         )
 
-    async def _prepare(self, order: Prepare) -> Reply:
-        plan, power_kw = await self._solvers.run(partial(self._schedule, order))
+    async def _prepare(self, task: Prepare) -> Reply:
+        plan, power_kw = await self._solvers.run(partial(self._schedule, task))
         self._require_open()
-        if order.revision != self._revision or not await self._plan_manager.prepare(order, plan):
-            return _unable(order, "plan_changed")
+        if task.revision != self._revision or not await self._plan_manager.prepare(task, plan):
+            return _unable(task, "plan_changed")
         return Prepared(
-            request=order.request, negotiation=order.negotiation, round=order.round, power_kw=power_kw
+            request=task.request, negotiation=task.negotiation, round=task.round, power_kw=power_kw
         )
 
-    def _schedule(self, order: Prepare) -> tuple[Plan, list[float]]:
-        site, plan = self._site, self._subproblem().schedule(order.power_kw, order.hold)
+    def _schedule(self, task: Prepare) -> tuple[Plan, list[float]]:
+        site, plan = self._site, self._subproblem().schedule(task.power_kw, task.hold)
         change = plan.export_kw(site) - self._plan.on(plan.grid).export_kw(site)
         change = change[plan.grid.between(self._window.start, self._window.end)]
         return plan, (change.round(POWER_DECIMALS) + 0.0).tolist()
 
     def _require_open(self) -> None:
-        if self.ended:
+        if self._ended:
             raise NegotiationError("the negotiation is over")
 
 
-def _unable(order: Task, reason: UnableReason) -> Unable:
-    return Unable(request=order.request, negotiation=order.negotiation, round=order.round, reason=reason)
+class Sessions:
+    """At most one session is open. A later negotiation ends it, and an earlier one never starts again."""
+
+    def __init__(self, plan_manager: PlanManager, solvers: Workers) -> None:
+        self.flexibility_cache = FlexibilityCache(plan_manager, solvers)
+        self._plan_manager, self._solvers = plan_manager, solvers
+        self._open: Session | None = None
+        self._last_ended: Key = plan_manager.state.latest
+
+    @property
+    def is_open(self) -> bool:
+        return self._open is not None
+
+    def session_for(self, task: Task, may_open: bool) -> Session | None:
+        key = task.epoch, task.negotiation
+        if self._open and key <= self._open.key:
+            return self._open if key == self._open.key else None
+        if key <= self._last_ended or not may_open:
+            return None
+        if self._open:
+            self.end(self._open.key)
+        self._open = Session(self._plan_manager, self._solvers, self.flexibility_cache, task)
+        return self._open
+
+    def end(self, key: Key) -> None:
+        """End this negotiation and all before it."""
+        self._last_ended = max(self._last_ended, key)
+        if self._open and self._open.key <= key:
+            self._open.end()
+            self._open = None
+
+    def has_replied_since_asked(self) -> bool:
+        """Whether the open session has sent a reply since the last call of this."""
+        return bool(self._open and self._open.has_replied_since_asked())
+
+
+def _unable(task: Task, reason: UnableReason) -> Unable:
+    return Unable(request=task.request, negotiation=task.negotiation, round=task.round, reason=reason)

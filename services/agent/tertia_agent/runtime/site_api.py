@@ -11,7 +11,9 @@ from fastapi import Request as Call
 from tertia_agent.runtime.agent import Agent, BusyError
 from tertia_agent.settings import AgentSettings
 from tertia_agent.state.notices import leave_notice
-from tertia_agent.state.telemetry import Forecasts, Measurements, Replan, Setpoints
+from tertia_agent.state.replanning import Replan
+from tertia_agent.state.setpoints import Setpoints
+from tertia_agent.state.telemetry import Forecasts, Measurements
 from tertia_agent.tube.routes import add_policy_routes
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import MAX_SLOTS
@@ -57,16 +59,18 @@ def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
             raise NotReadyError(f"{alone} of {len(agents)} sites hear no coordinator.")
         return f"Sites in the pool: {len(agents)}."
 
-    app = create_app("Tertia site", "Setpoints for a site's own controller, and its news.", web, readiness)
+    app = create_app(
+        "Tertia site", "Setpoints for a site's own controller, and its telemetry.", web, readiness
+    )
 
     def find(site_id: str) -> Agent:
         if site_id not in agents:
             raise ProblemError.at(404, "id", "this process has no such site")
         return agents[site_id]
 
-    async def replan(agent: Agent, news: Measurements | Forecasts) -> Replan:
+    async def replan(agent: Agent, telemetry: Measurements | Forecasts) -> Replan:
         try:
-            return await agent.take_news(news)
+            return await agent.replan(telemetry)
         except BusyError as error:
             raise ProblemError(409, str(error), headers={"Retry-After": "5"}) from None
         except DocumentError:

@@ -1,8 +1,8 @@
-"""The keeper of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
+"""The one owner of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
 
 import asyncio
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -10,19 +10,23 @@ from tertia_agent.scheduling.fallback import owed_kw, withdraw
 from tertia_agent.scheduling.rollover import plan_until
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
+from tertia_agent.state.clock import PoolClock
+from tertia_agent.state.replanning import Replan, take_in
 from tertia_agent.state.store import Fallback, Promise, Store
-from tertia_agent.state.telemetry import Forecasts, Measurements, Replan, take_in
+from tertia_agent.state.telemetry import Forecasts, Measurements
 from tertia_agent.state.workers import Workers
 from tertia_shared.protocol.messages import Prepare, Release
 
 
 class PlanManager:
+    """Makes every change to the stored state, one at a time."""
+
     def __init__(self, file: Path, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
         self._file, self._written = file, site
         self.id = site.id
         self.store_path, self.folder = store.path, store.path.parent
         self.state = store.load()
-        self._heard_now, self._wall = self.state.now, self.state.wall
+        self._clock = PoolClock(self.state.now, self.state.wall)
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
 
@@ -32,27 +36,26 @@ class PlanManager:
 
     @property
     def wall(self) -> bool:
-        return self._wall
+        return self._clock.wall
 
     @property
     def now(self) -> datetime | None:
-        """The pool's clock: the wall clock, or a simulated one as last heard."""
-        return datetime.now(UTC) if self._wall else self._heard_now
+        return self._clock.now
 
     @property
     def prepared(self) -> int | None:
         return self.state.prepared.negotiation if self.state.prepared else None
 
-    async def prepare(self, order: Prepare, plan: Plan) -> bool:
+    async def prepare(self, command: Prepare, plan: Plan) -> bool:
         """Store a schedule, unless the plan that it builds on has changed.
 
-        An earlier promise may go: had that been committed, the order would name a later revision.
+        An earlier promise may go: had that been committed, the command would name a later revision.
         """
         async with self._lock:
-            key = order.epoch, order.negotiation
-            if order.revision != self.state.revision or key < self.state.latest or self.state.fallback:
+            key = command.epoch, command.negotiation
+            if command.revision != self.state.revision or key < self.state.latest or self.state.fallback:
                 return False
-            await self._save(prepared=Promise(negotiation=order.negotiation, plan=plan), latest=key)
+            await self._save(prepared=Promise(negotiation=command.negotiation, plan=plan), latest=key)
             return True
 
     async def commit(self, negotiation: int) -> bool:
@@ -86,24 +89,27 @@ class PlanManager:
                 await self._save(fallback=None)
             return True
 
-    async def release(self, order: Release) -> None:
+    async def release(self, command: Release) -> None:
         """Give up the commitments for good, and with them one whose commit never arrived."""
         async with self._lock:
             state, fallback = self.state, self.state.fallback
-            if state.prepared and (self.prepared, state.revision + 1) == (order.committed, order.revision):
+            if state.prepared and (self.prepared, state.revision + 1) == (
+                command.committed,
+                command.revision,
+            ):
                 plan, withdrawn = state.prepared.plan, None
-            elif state.revision == order.revision:
+            elif state.revision == command.revision:
                 plan, withdrawn = state.plan, fallback
             else:
                 return
-            start = order.start
+            start = command.start
             if fallback and self._fallback_has_begun():
                 start = min(start, fallback.start)
             if withdrawn and withdrawn.start == start:
                 plan = withdrawn.plan
             else:
                 plan = await self._solvers.run(partial(withdraw, self.site, plan, start))
-            await self._replace(plan, order.revision + 1, None)
+            await self._replace(plan, command.revision + 1, None)
 
     async def count_on_from(self, revision: int) -> None:
         """After the loss of the store, pass the coordinator's revision so that it adopts our plan."""
@@ -118,19 +124,21 @@ class PlanManager:
             if state.plan.grid.end < until and not state.prepared:
                 job = partial(plan_until, self._file, self.site, state.in_force, now, until)
                 if site := await self._solvers.run(job):
-                    await self._carry_on({"site": site, "plan": Plan.baseline(site)})
+                    await self._rebase({"site": site, "plan": Plan.baseline(site)})
             return self.state.plan.grid.end >= until
 
-    async def take_news(self, news: Measurements | Forecasts, is_idle: Callable[[], bool]) -> Replan | None:
+    async def replan(self, telemetry: Measurements | Forecasts, is_idle: Callable[[], bool]) -> Replan | None:
         """None if a negotiation got in the way: it builds on the present plan."""
         async with self._lock:
             if self.state.prepared or not is_idle():
                 return None
             now = self.now or self.state.plan.grid.start
-            changes, shortfalls = await self._solvers.run(partial(take_in, news, now, self.site, self.state))
+            changes, shortfalls = await self._solvers.run(
+                partial(take_in, telemetry, now, self.site, self.state)
+            )
             if not is_idle():
                 return None
-            await self._carry_on(changes)
+            await self._rebase(changes)
             return Replan(
                 revision=self.state.revision,
                 commitments_kept=not shortfalls,
@@ -138,20 +146,18 @@ class PlanManager:
                 notes=self.site.notes(),
             )
 
-    async def _carry_on(self, changes: dict[str, object]) -> None:
+    async def _rebase(self, changes: dict[str, object]) -> None:
         """These build on the plan in force, so a fallback becomes final."""
         origin = self.state.origin or self._written.grid.start
         await self._save(
             **changes, revision=self.state.revision + 1, committed=None, fallback=None, origin=origin
         )
 
-    def hears(self, now: datetime | None, wall: bool) -> bool:
+    def hears(self, now: datetime | None, wall: bool, may_go_back: bool) -> bool:
         """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""
-        if now is None or (wall == self._wall and (wall or now == self._heard_now)):
-            return False
-        before = self._wall, self._next_slot()
-        self._heard_now, self._wall = now, wall
-        return (wall, self._next_slot()) != before and self.state.revision > 0
+        before = self.wall, self._next_slot()
+        self._clock.hear(now, wall, may_go_back)
+        return (self.wall, self._next_slot()) != before and self.state.revision > 0
 
     def _fallback_has_begun(self) -> bool:
         return bool(self.state.fallback and self.now and self.state.fallback.start <= self.now)
@@ -168,6 +174,6 @@ class PlanManager:
         await self._save(plan=plan, revision=revision, committed=committed, prepared=None, fallback=None)
 
     async def _save(self, **changes: object) -> None:
-        state = self.state.model_copy(update={**changes, "now": self.now, "wall": self._wall})
+        state = self.state.model_copy(update={**changes, "now": self.now, "wall": self.wall})
         await self._writers.run(partial(self._store.save, state))
         self.state = state

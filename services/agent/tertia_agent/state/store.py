@@ -42,9 +42,11 @@ class Fallback(Schema):
 
 
 class State(Schema):
+    """All that an agent must still know after a restart."""
+
     plan: Plan
     site: Site | None = None
-    """The site as it has been carried on by further days or by news. Null while its file says it all."""
+    """The site as it has been changed by further days or by telemetry. Null while its file says it all."""
     revision: int = 0
     """Rises with every change of `plan`."""
     committed: int | None = None
