@@ -1,8 +1,10 @@
+import inspect
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tertia_agent.devices import EvCharger
 from tertia_agent.scheduling import rolling_horizon
 from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.plan import Plan, change_violations, plan_violations, reserves_kw
@@ -109,6 +111,12 @@ async def test_every_method_dispatches_chargers_and_keeps_contracted_reserves(fl
         assert reserves_kw(site, new)[0].min() > 2 - 1e-3
         delivered += (new.export_kw(site) - old.export_kw(site))[2]
     assert delivered == pytest.approx(34, abs=1.7 + 1e-3)
+
+
+def test_the_manuals_constraints_are_the_chargers_own():
+    page = (Path(__file__).parents[3] / "docs" / "extending.md").read_text()
+    shown = page.split("```python\n")[2].split("```")[0]
+    assert " ".join(shown.split()) in " ".join(inspect.getsource(EvCharger).split())
 
 
 async def test_the_manuals_example_of_a_method_works(fleet):

@@ -92,7 +92,7 @@ def test_splitting_slots_changes_no_energy_account(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:4])
-def test_carrying_on_keeps_commitments_state_and_costs(seed):
+def test_the_rolling_horizon_keeps_commitments_state_and_costs(seed):
     site, rng = planned_site(seed), np.random.default_rng(seed)
     plan = serve(site, Plan.baseline(site), window(4.5, 7), rng)
     owed = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
@@ -113,6 +113,6 @@ def test_carrying_on_keeps_commitments_state_and_costs(seed):
 
     plan = serve(shorter, short_plan, across, rng)
     reading = rolling_horizon.Measurement(at(6) - timedelta(minutes=5), rng.choice([0.5, 5, 10.4]))
-    news = rolling_horizon.replan(shorter, plan, at(6), {"battery": reading})
-    site = Site.model_validate_json(news.site.model_dump_json())
+    replanned = rolling_horizon.replan(shorter, plan, at(6), {"battery": reading})
+    site = Site.model_validate_json(replanned.site.model_dump_json())
     serve(site, Plan.baseline(site), window(7, 11, free_from=6), rng)

@@ -95,7 +95,7 @@ def cbc_cost(generator, cell, load, batch, eur_per_mwh):
 
 
 def best(site, eur_per_mwh, mode="exact"):
-    """The negotiator's proposal, and what the plan that it then prepares really costs."""
+    """The subproblem's proposal, and what the plan that it then prepares really costs."""
     before, span = Plan.baseline(site), window(OPENS, CLOSES, FREE)
     agent = Subproblem(site, before, span)
     proposal = agent.answer(
@@ -107,7 +107,7 @@ def best(site, eur_per_mwh, mode="exact"):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("seed", range(12))
-def test_the_negotiator_finds_what_cbc_finds(seed):
+def test_the_subproblem_finds_what_cbc_finds(seed):
     devices, eur_per_mwh = draw(seed)
     proposal, cost = best(site_of(*devices), eur_per_mwh)
     assert -1e-5 <= cost - cbc_cost(*devices, eur_per_mwh) <= proposal.gap_eur + 1e-5
@@ -145,7 +145,7 @@ def every_schedule(generator, load, batch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_negotiator_finds_what_an_exhaustive_search_finds(seed):
+def test_the_subproblem_finds_what_an_exhaustive_search_finds(seed):
     devices, rng = on_off_site(seed), np.random.default_rng(seed)
     site, schedules = site_of(*devices), list(every_schedule(*devices))
     assert len(schedules) > 5

@@ -1,4 +1,4 @@
-"""A site with no baseline: its file, its cheapest day, and the faults that other planners are known for."""
+"""A site with no baseline: its file, its cheapest day, and the mistakes that other planners are known for."""
 
 import shutil
 from pathlib import Path

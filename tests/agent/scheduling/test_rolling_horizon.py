@@ -120,39 +120,41 @@ def test_a_battery_below_its_minimum_that_cannot_charge_holds_still():
 
 def test_a_measurement_inside_a_slot_counts_what_the_rest_of_the_slot_does():
     site = site_of(battery(baseline_kw=[2, 0, 0]))
-    news = rolling_horizon.replan(site, Plan.baseline(site), at(1), {"battery": Measurement(at(0.75), 6)})
-    assert stored(news.site) == pytest.approx([5, 5.5, 5.5, 5.5])
+    replanned = rolling_horizon.replan(
+        site, Plan.baseline(site), at(1), {"battery": Measurement(at(0.75), 6)}
+    )
+    assert stored(replanned.site) == pytest.approx([5, 5.5, 5.5, 5.5])
 
 
 @pytest.mark.parametrize(("kwh", "before", "short"), [(5, 0, 0), (2.5, -0.5, 0), (1, -1, 1)])
 def test_replanning_keeps_a_commitment_or_reports_by_how_much_it_cannot(kwh, before, short):
     site = site_of(battery(max_charge_kw=1, baseline_kw=[0] * 4))
     plan = commit(site, Plan.baseline(site), window(2, 3), [3])
-    news = rolling_horizon.replan(site, plan, at(1), {"battery": Measurement(at(1), kwh)})
-    assert Plan.baseline(news.site).devices["battery"] == pytest.approx([0, before, 3 - short, 0])
-    assert news.shortfall_kw == pytest.approx([0, 0, short, 0])
-    assert baseline_export_kw(news.site, plan.grid) == pytest.approx([0, before, 0, 0])
+    replanned = rolling_horizon.replan(site, plan, at(1), {"battery": Measurement(at(1), kwh)})
+    assert Plan.baseline(replanned.site).devices["battery"] == pytest.approx([0, before, 3 - short, 0])
+    assert replanned.shortfall_kw == pytest.approx([0, 0, short, 0])
+    assert baseline_export_kw(replanned.site, plan.grid) == pytest.approx([0, before, 0, 0])
 
 
 def test_a_new_forecast_moves_the_baseline_but_not_a_committed_slot():
     site, plan = planned({"type": "load", "forecast_kw": [1] * 4}, battery())
     plan = commit(site, plan, window(2, 3), [1])
-    news = rolling_horizon.replan(site, plan, at(1), forecasts_kw={"load": np.array([9, np.nan, 3, 9])})
-    assert Plan.baseline(news.site).devices["load"] == [1, 1, 3, 9]
-    assert Plan.baseline(news.site).export_kw(news.site)[2] == pytest.approx(0)
-    assert not news.shortfall_kw.any()
+    replanned = rolling_horizon.replan(site, plan, at(1), forecasts_kw={"load": np.array([9, np.nan, 3, 9])})
+    assert Plan.baseline(replanned.site).devices["load"] == [1, 1, 3, 9]
+    assert Plan.baseline(replanned.site).export_kw(replanned.site)[2] == pytest.approx(0)
+    assert not replanned.shortfall_kw.any()
 
 
 def test_new_prices_move_the_cheapest_day():
     site, plan = planned(battery(initial_kwh=4), tariff=prices([0.1, 0.1, 0.3, 0.1]))
-    news = rolling_horizon.replan(
+    replanned = rolling_horizon.replan(
         site, plan, at(1), prices={"buy_eur_per_kwh": np.array([np.nan, 0.5, 0.1, np.nan])}
     )
-    assert Plan.baseline(news.site).devices["battery"] == pytest.approx([0, 4, 0, 0])
+    assert Plan.baseline(replanned.site).devices["battery"] == pytest.approx([0, 4, 0, 0])
 
 
 @pytest.mark.parametrize(
-    ("news", "expected"),
+    ("telemetry", "expected"),
     [
         ({"measured": {"batery": Measurement(at(1), 1)}}, "did you mean 'battery'"),
         ({"measured": {"battery": Measurement(at(1), 55)}}, "55 cannot be the kWh in a battery"),
@@ -166,9 +168,9 @@ def test_new_prices_move_the_cheapest_day():
         ({"prices": {"buy_eur_per_kwh": np.full(3, 80.0)}}, "too much for EUR per kWh"),
     ],
 )
-def test_bad_news_is_refused_with_its_cause(news, expected):
+def test_bad_telemetry_is_refused_with_its_cause(telemetry, expected):
     site, plan = planned(
         {"type": "load", "forecast_kw": [1] * 3}, battery(), tariff=prices(0.3), max_import_kw=9
     )
     with pytest.raises(InputError, match=expected):
-        rolling_horizon.replan(site, plan, at(1), **news)
+        rolling_horizon.replan(site, plan, at(1), **telemetry)

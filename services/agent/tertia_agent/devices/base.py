@@ -57,7 +57,10 @@ class Formulation:
 
 
 class Device(Profiled, ABC):
-    """In each method, `power` and `planned` cover the whole grid, signed as `baseline_kw` is."""
+    """What every type of device must provide.
+
+    In each method, `power` and `planned` cover the whole grid, signed as `baseline_kw` is.
+    """
 
     export_sign: ClassVar[int]
     """1 if positive power flows to the grid, −1 if it is consumed."""

@@ -1,6 +1,7 @@
 """A battery that charges or discharges, never both: La Bella 2021, (7) to (11), and optional parts."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal, Self
@@ -8,12 +9,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tertia_agent.devices.base import UP, Formulation, Horizon
+from tertia_agent.devices.base import DOWN, UP, Formulation, Horizon
 from tertia_agent.devices.parts.ageing import Ageing, Wear
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
 from tertia_agent.devices.parts.quadratic_cost import DeviationCost
-from tertia_agent.devices.parts.soc_limits import Edge
+from tertia_agent.devices.parts.soc_limits import SocLimit
 from tertia_agent.fields.limits import (
     TOLERANCE,
     Amount,
@@ -35,8 +36,27 @@ FULLEST_READING = 1.25
 """A measurement above this many times `max_kwh` is taken for a percentage or another unit."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Trajectory:
+    """What the current plan has the battery do in the free slots."""
+
+    power_kw: Floats
+    start_kwh: float
+    """Stored before the first of them."""
+    ends_kwh: Floats
+    """Stored after each."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Flow:
+    """The variables for the power in one direction, and their upper bounds."""
+
+    power: Vector
+    most_kw: Floats
+
+
 class Battery(EnergyStore):
-    """`baseline_kw` is discharge; charging is negative."""
+    """A stationary battery. `baseline_kw` is discharge; charging is negative."""
 
     export_sign = 1
 
@@ -83,9 +103,9 @@ class Battery(EnergyStore):
                 raise ValueError(f"{field} ({getattr(self, field):g}) is above max_kwh ({self.max_kwh:g})")
         return self
 
-    def _band(self) -> tuple[Edge, Edge]:
+    def _soc_limits(self) -> tuple[SocLimit, SocLimit]:
         hours = self.taper_minutes / 60
-        return Edge("min_kwh", self.min_kwh, 1, hours), Edge("max_kwh", self.max_kwh, -1, hours)
+        return SocLimit("min_kwh", self.min_kwh, 1, hours), SocLimit("max_kwh", self.max_kwh, -1, hours)
 
     def _conversions(self) -> tuple[Conversion, Conversion]:
         curve = self.inverter_curve
@@ -122,67 +142,126 @@ class Battery(EnergyStore):
         return np.append(starts, ends[-1])
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """stored[t + 1] = stored[t] + hours · (η_c · charge − discharge / η_d − standing loss)."""
+        """power = discharge − charge: La Bella 2021, (9)."""
         starts, ends = self.levels_kwh(horizon.grid, planned)
-        now, expected, ahead = float(starts[horizon.free]), ends[horizon.free :], planned[horizon.free :]
-        (bottom, top), slots, hours = self._band(), horizon.slots, horizon.hours
+        ahead = _Trajectory(planned[horizon.free :], float(starts[horizon.free]), ends[horizon.free :])
+        discharge, charge = self._add_power_limits(program, horizon, ahead)
+        from_cells, to_cells = self._add_conversion_losses(program, horizon, ahead, discharge, charge)
+        stored, margins = self._add_energy_limits(program, horizon, ahead)
+        levels, power = stored.after([ahead.start_kwh]), discharge.power - charge.power
 
-        most_out = bottom.most_outward_kw(horizon, self.max_discharge_kw, expected, ahead)
-        most_in = top.most_outward_kw(horizon, self.max_charge_kw, expected, -ahead)
-        discharge, charge = program.vector(slots, upper=most_out), program.vector(slots, upper=most_in)
-        # Without losses only the difference of the two counts, so they need not exclude each other.
-        if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
-            program.add_complementarity(discharge, charge, ahead >= 0)
-        taken, added = hours / self.discharge_efficiency, hours * self.charge_efficiency
-        if self.inverter_curve:
-            out, into = self._conversions()
-            from_cells = taken * out.formulate(program, discharge, most_out, ahead)
-            to_cells = added * into.formulate(program, charge, most_in, -ahead)
-        else:
-            from_cells, to_cells = taken * discharge, added * charge
+        self._add_energy_balance(program, horizon, levels, from_cells, to_cells)
+        self._add_final_target(program, horizon, stored)
+        for limit, outward in zip(self._soc_limits(), (discharge, charge), strict=True):
+            slack = limit.taper_slack_kwh(ahead.ends_kwh, ahead.power_kw)
+            limit.add_taper(program, horizon, ahead.start_kwh, stored, outward.power, slack)
 
-        least, most = bottom.bounds_kwh(horizon, now, expected), top.bounds_kwh(horizon, now, expected)
-        lower = least.copy()
-        if not horizon.afresh:
-            lower[-1] = max(least[-1], min(self.min_final_kwh, expected[-1]))
-        stored = program.vector(slots, lower, most)
-        levels = stored.after([now])
-        program.add_constraints(to_cells - from_cells - self.standing_loss_kw * hours == levels.steps())
-        if horizon.afresh and self.min_final_kwh > self.min_kwh:
-            program.add_constraints(
-                stored[-1:] + program.add_slack(Goal.TARGET, np.ones(1)) >= self.min_final_kwh
-            )
-        for edge, outward in ((bottom, discharge), (top, charge)):
-            slack = edge.margin_kwh(expected) - edge.taper_hours * (edge.inward * ahead).clip(0)
-            edge.formulate(program, horizon, now, stored, outward, slack)
-
-        power = discharge - charge
-        self._swing_cost().formulate(program, power.after(planned[: horizon.free][-1:]).steps())
-        self._final_cost().formulate(program, stored[-1:] - self._final_kwh(ends))
-        if self.throughput_cost_eur_per_kwh:
-            program.add_cost(self.throughput_cost_eur_per_kwh * hours, discharge + charge)
-        if horizon.afresh:
-            program.break_ties(hours * (discharge + charge))
+        self._add_swing_cost(program, horizon, planned, power)
+        self._add_final_cost(program, ahead, stored)
+        self._add_throughput_cost(program, horizon, discharge.power, charge.power)
         if self.ageing:
             wear, past = self._wear(self.ageing), self._drawn_kwh(horizon.grid, planned)[: horizon.free]
-            wear.formulate_cycles(program, past, from_cells, to_cells)
-            idle, per_kwh = wear.calendar_rates(hours)
-            program.add_cost(1.0, idle + per_kwh / 2 * (levels[1:] + levels[:-1]))
-        margins = {bottom.inward: stored - least, top.inward: most - stored}
-        rooms = {bottom.inward: most_out - power, top.inward: most_in + power}
-        return Formulation(power, partial(self._formulate_reserve, program, horizon, now, margins, rooms))
+            wear.add_cycle_cost(program, past, from_cells, to_cells)
+            wear.add_calendar_cost(program, horizon.hours, levels)
+
+        rooms = {UP: discharge.most_kw - power, DOWN: charge.most_kw + power}
+        return Formulation(
+            power, partial(self._add_reserve, program, horizon, ahead.start_kwh, margins, rooms)
+        )
+
+    def _add_power_limits(
+        self, program: Program, horizon: Horizon, ahead: _Trajectory
+    ) -> tuple[_Flow, _Flow]:
+        """The discharge and the charge: La Bella 2021, (8).
+
+        0 ≤ discharge ≤ δ · max_discharge_kw,  0 ≤ charge ≤ (1 − δ) · max_charge_kw,  δ ∈ {0, 1}
+        """
+        bottom, top = self._soc_limits()
+        most_out = bottom.most_outward_kw(horizon, self.max_discharge_kw, ahead.ends_kwh, ahead.power_kw)
+        most_in = top.most_outward_kw(horizon, self.max_charge_kw, ahead.ends_kwh, -ahead.power_kw)
+        discharge = program.vector(horizon.slots, upper=most_out)
+        charge = program.vector(horizon.slots, upper=most_in)
+        # Without losses only the difference of the two counts, so they need not exclude each other.
+        if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
+            program.add_complementarity(discharge, charge, ahead.power_kw >= 0)
+        return _Flow(discharge, most_out), _Flow(charge, most_in)
+
+    def _add_conversion_losses(
+        self, program: Program, horizon: Horizon, ahead: _Trajectory, discharge: _Flow, charge: _Flow
+    ) -> tuple[Vector, Vector]:
+        """The energy that leaves the cells, and that enters them: the terms of Olivella-Rosell 2020, (10a).
+
+        from_cells = hours · inverter(discharge) / η_d,  to_cells = hours · η_c · inverter(charge)
+        """
+        leaving, entering = discharge.power, charge.power
+        if self.inverter_curve:
+            out, into = self._conversions()
+            leaving = out.formulate(program, leaving, discharge.most_kw, ahead.power_kw)
+            entering = into.formulate(program, entering, charge.most_kw, -ahead.power_kw)
+        hours = horizon.hours
+        return hours / self.discharge_efficiency * leaving, hours * self.charge_efficiency * entering
+
+    def _add_energy_limits(
+        self, program: Program, horizon: Horizon, ahead: _Trajectory
+    ) -> tuple[Vector, dict[int, Vector]]:
+        """The energy at the end of each slot, and its margins `UP` and `DOWN`: La Bella 2021, (11).
+
+        min_kwh ≤ stored ≤ max_kwh, and in a request also stored[last] ≥ min(min_final_kwh, the plan's)
+        """
+        least, most = (
+            each.bounds_kwh(horizon, ahead.start_kwh, ahead.ends_kwh) for each in self._soc_limits()
+        )
+        lower = least.copy()
+        if not horizon.afresh:
+            lower[-1] = max(least[-1], min(self.min_final_kwh, ahead.ends_kwh[-1]))
+        stored = program.vector(horizon.slots, lower, most)
+        return stored, {UP: stored - least, DOWN: most - stored}
+
+    def _add_energy_balance(
+        self, program: Program, horizon: Horizon, levels: Vector, from_cells: Vector, to_cells: Vector
+    ) -> None:
+        """La Bella 2021, (7), with the standing loss of Camisa and Notarstefano, (1a).
+
+        stored[t] − stored[t − 1] = to_cells[t] − from_cells[t] − standing_loss_kw · hours[t]
+        """
+        program.add_constraints(
+            to_cells - from_cells - self.standing_loss_kw * horizon.hours == levels.steps()
+        )
+
+    def _add_final_target(self, program: Program, horizon: Horizon, stored: Vector) -> None:
+        """stored[last] + shortfall ≥ min_final_kwh, while the site makes its own plan."""
+        if horizon.afresh and self.min_final_kwh > self.min_kwh:
+            shortfall = program.add_slack(Goal.TARGET, np.ones(1))
+            program.add_constraints(stored[-1:] + shortfall >= self.min_final_kwh)
+
+    def _add_swing_cost(self, program: Program, horizon: Horizon, planned: Floats, power: Vector) -> None:
+        """Σ a · |Δ| + b · Δ², with Δ = power[t] − power[t − 1]. The first term is in La Bella 2021, (20)."""
+        self._swing_cost().formulate(program, power.after(planned[: horizon.free][-1:]).steps())
+
+    def _add_final_cost(self, program: Program, ahead: _Trajectory, stored: Vector) -> None:
+        """final_cost_eur_per_kwh2 · (stored[last] − final_kwh)²."""
+        self._final_cost().formulate(program, stored[-1:] - self._final_kwh(ahead.ends_kwh))
+
+    def _add_throughput_cost(
+        self, program: Program, horizon: Horizon, discharge: Vector, charge: Vector
+    ) -> None:
+        """Σ throughput_cost_eur_per_kwh · hours · (discharge + charge): Camisa and Notarstefano, (2)."""
+        if self.throughput_cost_eur_per_kwh:
+            program.add_cost(self.throughput_cost_eur_per_kwh * horizon.hours, discharge + charge)
+        if horizon.afresh:
+            program.break_ties(horizon.hours * (discharge + charge))
 
     def _final_kwh(self, planned_ends: Floats) -> float:
         return float(planned_ends[-1]) if self.final_kwh is None else self.final_kwh
 
     def _lasting_kw_per_kwh(self, horizon: Horizon, now: float, direction: int) -> float:
         """The power that a kWh of margin can give until the plan ends. None from outside the band."""
-        if self._band()[direction != UP].is_passed(now):
+        if self._soc_limits()[direction != UP].is_passed(now):
             return 0.0
         at_the_site = self.discharge_efficiency if direction == UP else 1 / self.charge_efficiency
         return at_the_site / min(float(horizon.hours.sum()), LONGEST_RESERVE_HOURS)
 
-    def _formulate_reserve(
+    def _add_reserve(
         self,
         program: Program,
         horizon: Horizon,
@@ -191,7 +270,10 @@ class Battery(EnergyStore):
         rooms: dict[int, Vector],
         direction: int,
     ) -> Vector:
-        """La Bella 2020, (2d): at most the unused power, and what the least margin of energy sustains."""
+        """At most the unused power, and what the least margin of energy sustains: La Bella 2020, (2d).
+
+        reserve[t] ≤ room[t],  reserve[t] ≤ η · min_τ margin[τ] / the hours left
+        """
         reserve, least_margin = program.vector(horizon.slots), program.vector(1).tiled(horizon.slots)
         program.add_constraints(
             least_margin <= margins[direction],
@@ -202,7 +284,7 @@ class Battery(EnergyStore):
 
     def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
         starts, ends = self.levels_kwh(horizon.grid, power)
-        margin = self._band()[direction != UP].margin_kwh(ends[horizon.free :]).min()
+        margin = self._soc_limits()[direction != UP].margin_kwh(ends[horizon.free :]).min()
         lasting = self._lasting_kw_per_kwh(horizon, starts[horizon.free], direction) * margin
         most = self.max_discharge_kw if direction == UP else self.max_charge_kw
         reserve: Floats = np.minimum(most - direction * power[horizon.free :], lasting).clip(0)
@@ -214,9 +296,9 @@ class Battery(EnergyStore):
             most = getattr(self, limit)
             yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({most:g})"
         ends = self.levels_kwh(grid, power)[1]
-        for edge in self._band():
-            yield from edge.violations(
-                grid, ends, edge.inward * power, self.known_levels(grid), self._losses()
+        for soc_limit in self._soc_limits():
+            yield from soc_limit.violations(
+                grid, ends, soc_limit.inward * power, self.known_levels(grid), self._losses()
             )
         if ends[-1] < self.min_final_kwh and ends[-1] < self.levels_kwh(grid, planned)[1][-1] - TOLERANCE:
             yield from self.shortfalls(grid, power)
@@ -254,5 +336,5 @@ class Battery(EnergyStore):
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
         state = super().state_at(grid, power, slot)
         if self.ageing:
-            state["ageing"] = self._wear(self.ageing).carried(self._drawn_kwh(grid, power)[:slot])
+            state["ageing"] = self._wear(self.ageing).state_after(self._drawn_kwh(grid, power)[:slot])
         return state

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tertia_agent.devices.base import UP, Device, Formulation, Horizon
-from tertia_agent.devices.parts.min_up_down import Runs
+from tertia_agent.devices.parts.min_up_down import MinUpDown
 from tertia_agent.fields.limits import (
     TOLERANCE,
     Amount,
@@ -31,13 +31,15 @@ LEAST_RUNNING_KW = 10 * TOLERANCE
 
 
 class CostStep(Schema):
+    """One step of a generator's cost, which rises with its power."""
+
     above_kw: Amount
     eur_per_kwh: float = Field(ge=-1e6, le=1e6)
     """What the power above `above_kw` costs, up to the next step."""
 
 
 class Generator(Device):
-    """`baseline_kw` is production."""
+    """A generator that can be dispatched. `baseline_kw` is production."""
 
     export_sign = 1
 
@@ -94,9 +96,9 @@ class Generator(Device):
     def _on(self, power: Floats) -> Bools:
         return power > (TOLERANCE if self._switched else -np.inf)
 
-    def _runs(self, grid: TimeGrid) -> Runs:
+    def _min_up_down(self, grid: TimeGrid) -> MinUpDown:
         was_on = None if self.initial_kw is None else self.initial_kw > TOLERANCE
-        return Runs(grid, self.min_up_minutes, self.min_down_minutes, was_on, self.initial_minutes)
+        return MinUpDown(grid, self.min_up_minutes, self.min_down_minutes, was_on, self.initial_minutes)
 
     def _surcharge(self) -> tuple[Floats, Floats]:
         """Powers from the least to the most, and what an hour at each costs beyond `cost_eur_per_kwh`."""
@@ -110,23 +112,38 @@ class Generator(Device):
         return knots, eur
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """power = least · on + segments, each at most its width · on."""
+        """power = min_kw · on + Σ_k segment[k], which is within La Bella 2021, (4)."""
         ahead = np.zeros(horizon.slots) if horizon.afresh else planned[horizon.free :]
         running, most = self._on(ahead), horizon.at_most(self.max_kw, ahead)
         least = np.where(running, horizon.at_least(self._least_kw, ahead), self._least_kw)
-        on = Vector.constant(np.ones(horizon.slots))
-        if self._switched:
-            on, past = Vector.of(program.integers(running)), self._on(planned[: horizon.free])
-            self._runs(horizon.grid).formulate(program, past, on, self.start_cost_eur, self.stop_cost_eur)
-        resting = np.where(running, 0.0, ahead)
-        above_least = self._formulate_segments(program, horizon, on, most - least)
+        resting = np.where(running, 0.0, ahead)  # A rounding error, which the plan may keep while it is off.
+
+        on = self._add_unit_commitment(program, horizon, planned, running)
+        above_least = self._add_cost_segments(program, horizon, on, most - least)
         power = (least - resting) * on + resting + above_least
-        program.add_cost(self.cost_eur_per_kwh * horizon.hours, power)
-        if self.ramp_kw_per_hour is not None:
-            self._keep_ramps(program, horizon, planned, on, power)
+        self._add_energy_cost(program, horizon, power)
+        self._add_ramp_limits(program, horizon, planned, on, power)
         return Formulation(power, lambda way: most * on - power if way == UP else above_least)
 
-    def _formulate_segments(self, program: Program, horizon: Horizon, on: Vector, room: Floats) -> Vector:
+    def _add_unit_commitment(
+        self, program: Program, horizon: Horizon, planned: Floats, running: Bools
+    ) -> Vector:
+        """on[t] ∈ {0, 1}, with minimum up and down times: La Bella 2021, (3) and (5)."""
+        if not self._switched:
+            return Vector.constant(np.ones(horizon.slots))
+        on, past = Vector.of(program.integers(running)), self._on(planned[: horizon.free])
+        self._min_up_down(horizon.grid).formulate(program, past, on, self.start_cost_eur, self.stop_cost_eur)
+        return on
+
+    def _add_energy_cost(self, program: Program, horizon: Horizon, power: Vector) -> None:
+        """Σ cost_eur_per_kwh · hours · power: the generator's term of La Bella 2021, (20)."""
+        program.add_cost(self.cost_eur_per_kwh * horizon.hours, power)
+
+    def _add_cost_segments(self, program: Program, horizon: Horizon, on: Vector, room: Floats) -> Vector:
+        """The power above the least, with a convex piecewise-linear cost: Camisa and Notarstefano, (3e), (4).
+
+        0 ≤ segment[k] ≤ width[k] · on,  cost = Σ hours · (cost at min_kw · on + Σ_k slope[k] · segment[k])
+        """
         widths, slopes = room[None], np.zeros(1)
         if self.cost_steps or self.quadratic_cost_eur_per_kw2_h or self.running_cost_eur_per_hour:
             knots, eur = self._surcharge()
@@ -149,14 +166,20 @@ class Generator(Device):
         step = (self.ramp_kw_per_hour or 0.0) * grid.slot_minutes / 60
         return step, max(step, self._least_kw)
 
-    def _led_in(self, power: Floats) -> Floats:
+    def _with_initial(self, power: Floats) -> Floats:
         return power if self.initial_kw is None else np.append(self.initial_kw, power)
 
-    def _keep_ramps(
+    def _add_ramp_limits(
         self, program: Program, horizon: Horizon, planned: Floats, on: Vector, power: Vector
     ) -> None:
-        """A rise is at most jump · on[t] − (jump − step) · on[t − 1], and a fall likewise, backward."""
-        before = self._led_in(planned[: horizon.free])[-1:]
+        """Camisa and Notarstefano, (3d), with a larger `jump` so that it can always start and stop.
+
+        power[t] − power[t − 1] ≤ jump · on[t] − (jump − step) · on[t − 1]
+        power[t − 1] − power[t] ≤ jump · on[t − 1] − (jump − step) · on[t]
+        """
+        if self.ramp_kw_per_hour is None:
+            return
+        before = self._with_initial(planned[: horizon.free])[-1:]
         rises, state = power.after(before).steps(), on.after(self._on(before))
         expected = np.append(before, planned[horizon.free :])
         step, jump = self._ramps_kw(horizon.grid)
@@ -167,7 +190,7 @@ class Generator(Device):
         )
 
     def _ramp_excess_kw(self, grid: TimeGrid, power: Floats) -> Floats:
-        """By how much each step goes beyond the rows of `_keep_ramps`."""
+        """By how much each step goes beyond the rows of `_add_ramp_limits`."""
         (step, jump), on, rises = self._ramps_kw(grid), self._on(power), np.diff(power)
         excess: Floats = np.maximum(
             rises - jump * on[1:] + (jump - step) * on[:-1], -rises - jump * on[:-1] + (jump - step) * on[1:]
@@ -190,9 +213,9 @@ class Generator(Device):
                 f"between min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
             )
         if self._switched:
-            yield from self._runs(grid).violations(self._on(power))
+            yield from self._min_up_down(grid).violations(self._on(power))
         if self.ramp_kw_per_hour is not None:
-            steps = self._led_in(power)
+            steps = self._with_initial(power)
             for step in first_slot(self._ramp_excess_kw(grid, steps) > 2 * TOLERANCE):
                 yield (
                     f"it goes from {steps[step]:g} to {steps[step + 1]:g} kW in "
@@ -209,10 +232,10 @@ class Generator(Device):
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         ahead = power[horizon.free :]
         hourly = self.cost_eur_per_kwh * ahead + np.interp(ahead, *self._surcharge()) * self._on(ahead)
-        starts, stops = self._runs(horizon.grid).switchings(self._on(power), horizon.free)
+        starts, stops = self._min_up_down(horizon.grid).switchings(self._on(power), horizon.free)
         switching = self.start_cost_eur * starts + self.stop_cost_eur * stops
         return float(horizon.hours @ hourly) + (switching if self._switched else 0.0)
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
-        minutes = self._runs(grid).minutes_in_state(power > TOLERANCE, slot)
+        minutes = self._min_up_down(grid).minutes_in_state(power > TOLERANCE, slot)
         return {"initial_kw": max(float(power[slot - 1]), 0.0), "initial_minutes": minutes}

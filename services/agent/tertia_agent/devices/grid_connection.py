@@ -12,7 +12,7 @@ from tertia_shared.core.time_grid import TimeGrid
 
 
 class GridConnection(Device, Connection):
-    """`baseline_kw` is import from the utility, which supplies the other units."""
+    """A microgrid's link to the utility. `baseline_kw` is import, which supplies the other units."""
 
     export_sign = 1
 
@@ -22,6 +22,7 @@ class GridConnection(Device, Connection):
     max_export_kw: Amount
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
+        """−max_export_kw ≤ power ≤ max_import_kw, at the tariff: Camisa and Notarstefano, (7) and (8)."""
         ahead = planned[horizon.free :]
         power = program.vector(
             horizon.slots,

@@ -15,7 +15,7 @@ from tertia_shared.series import SeriesFile
 
 
 class Renewable(ForecastDevice):
-    """`baseline_kw` is production."""
+    """Solar panels or a wind turbine. `baseline_kw` is production."""
 
     export_sign = 1
 

@@ -43,7 +43,7 @@ async def run_peer(
 
 
 class PriceTaker:
-    """Serves one negotiation over the whole plan, with the messages that any agent has."""
+    """Serves one session over the whole plan, with the messages that any agent has."""
 
     def __init__(self, bus: Bus, unit: Unit, solvers: Workers, on_round: Callable[[int], None]) -> None:
         self._bus, self._unit, self._solvers, self._on_round = bus, unit, solvers, on_round

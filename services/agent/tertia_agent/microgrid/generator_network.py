@@ -61,6 +61,8 @@ def generate(
 
 @dataclass(frozen=True, eq=False)
 class GeneratorNetwork:
+    """A trained generative network that draws days of production."""
+
     weights: dict[str, Array]
     """The statistics of batch normalisation are folded into the scales and shifts."""
 

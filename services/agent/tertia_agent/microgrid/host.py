@@ -24,6 +24,8 @@ _DIALS_AT_ONCE = 32
 
 
 class Peering(Schema):
+    """The settings with which units solve the problem among themselves, with no coordinator."""
+
     recourse: Recourse
     steps: Steps
     consensus: Consensus
@@ -32,6 +34,8 @@ class Peering(Schema):
 
 
 class Job(Schema):
+    """What one process of a microgrid runs: its units, and where they report."""
+
     files: list[Path]
     draw: Draw
     peering: Peering | None

@@ -30,10 +30,12 @@ _SLOW = 4
 
 
 class SilentNeighbourError(Exception):
-    pass
+    """A neighbour did not answer in time."""
 
 
 class Neighbourhood:
+    """Exchanges a unit's values with its neighbours over the bus, round by round."""
+
     def __init__(self, bus: Bus, own_id: str, neighbours: Sequence[str], rows: int) -> None:
         self._bus, self._id, self._neighbours, self._rows = bus, own_id, neighbours, rows
         self._round = 0

@@ -54,6 +54,8 @@ class Report(Schema):
 
 
 class Peer:
+    """One unit's part in the distributed algorithm: its allocation, and its local problem."""
+
     def __init__(self, unit: Unit, recourse: Recourse, steps: Steps) -> None:
         self.steps = steps
         self._weights = recourse.weights(len(unit.weather_kw), unit.site.grid.hours)

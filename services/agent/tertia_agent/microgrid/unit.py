@@ -34,6 +34,8 @@ class Draw(Schema):
 
 @dataclass(frozen=True, eq=False)
 class Unit:
+    """One member of a microgrid: a site, with its scenarios of the weather."""
+
     site: Site
     weather_kw: Floats
     """Scenarios × slots: how far its sun and wind are above their forecast."""

@@ -1,4 +1,4 @@
-"""A convex cost for straying, added to a solver only when a question needs it."""
+"""A convex cost for leaving a range, added to a solver only when a question needs it."""
 
 import numpy as np
 
@@ -22,5 +22,5 @@ class Penalty:
         self._solver.set_bounds(self._inside, lower, upper)
         self._solver.set_costs(self._beyond, np.tile(slopes, 2).ravel())
 
-    def lift(self) -> None:
+    def remove(self) -> None:
         self._solver.set_bounds(self._inside, -np.inf, np.inf)

@@ -33,7 +33,7 @@ class Goal(Enum):
     TARGET = 100_000
     """Deliver the energy that the site's owner asked for."""
     LIMIT = 1_000_000
-    """A plan that gives this up is refused. It only shows which limit is at fault."""
+    """A plan that gives this up is refused. It only shows which limit cannot be kept."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Switches:
     pairs: Ints
     """Pairs of columns of which at most one may be above zero."""
     families: Ints
-    """For each pair, the call of `Program.either` that made it."""
+    """For each pair, the call of `Program.add_complementarity` that made it."""
     planned_integers: Floats
     planned_firsts: Bools
     """Whether the current plan uses the first column of each pair."""
@@ -66,7 +66,10 @@ class Readout:
 
 
 class Program:
-    """Takes single PuLP expressions, or a `Vector` of them. Only with `best_effort` do goals count."""
+    """Collects the variables, constraints and costs of a MILP.
+
+    It takes single PuLP expressions, or a `Vector` of them. Only with `best_effort` do goals count.
+    """
 
     def __init__(self, best_effort: bool = False) -> None:
         self._best_effort = best_effort
@@ -108,11 +111,11 @@ class Program:
         """
         one, other = self.columns(firsts.as_variables()), self.columns(seconds.as_variables())
         most_one, most_other = (np.array([self._upper[c] for c in side.tolist()]) for side in (one, other))
-        rivals = (most_one > 0) & (most_other > 0)
-        most_one, most_other = most_one[rivals], most_other[rivals]
-        self.add_constraints(firsts[rivals] + most_one / most_other * seconds[rivals] <= most_one)
+        exclusive = (most_one > 0) & (most_other > 0)
+        most_one, most_other = most_one[exclusive], most_other[exclusive]
+        self.add_constraints(firsts[exclusive] + most_one / most_other * seconds[exclusive] <= most_one)
         family = np.full(len(one), len(self._pairs))
-        self._pairs.append(np.column_stack([one, other, family, planned_firsts])[rivals])
+        self._pairs.append(np.column_stack([one, other, family, planned_firsts])[exclusive])
 
     def add_constraints(self, *constraints: Any) -> None:
         """Add PuLP constraints, or comparisons of vectors."""
@@ -134,8 +137,8 @@ class Program:
                 total(rate * amount for rate, amount in zip(each.tolist(), amounts, strict=True))
             )
 
-    def avoid(self, goal: Goal, amounts: Vector) -> None:
-        """Count these amounts, in kWh, as falling short of a goal."""
+    def add_penalty(self, goal: Goal, amounts: Vector) -> None:
+        """Penalise these amounts, in kWh, as shortfalls of a goal. Only a best-effort program does."""
         if self._best_effort:
             self._goals += (goal.value * amounts).sum().expressions()
 
@@ -144,7 +147,7 @@ class Program:
         if not self._best_effort:
             return Vector.constant(np.zeros(len(kwh_per_unit)))
         slack = self.vector(len(kwh_per_unit))
-        self.avoid(goal, kwh_per_unit * slack)
+        self.add_penalty(goal, kwh_per_unit * slack)
         return slack
 
     def break_ties(self, amounts: Vector) -> None:

@@ -52,6 +52,8 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Solution:
+    """The outcome of one solve: a value for each column, and their cost."""
+
     values: Floats
     cost: float
     pattern: Pattern | None
@@ -62,6 +64,8 @@ class Solution:
 
 
 class Solver:
+    """Keeps one program in HiGHS, so that each solve starts from the basis of the last."""
+
     def __init__(self, program: Program, options: Options = SITE_OPTIONS) -> None:
         lp = program.relaxation()
         self.own_costs, self.own_offset = np.array(lp.col_cost_), lp.offset_
@@ -105,9 +109,9 @@ class Solver:
         self._hold(None)
         values, cost = self._run()
         whole = values[self._switches.integers]
-        if np.abs(whole - np.rint(whole)).max(initial=0) > ZERO or self._clashes(values).any():
+        if np.abs(whole - np.rint(whole)).max(initial=0) > ZERO or self._violated_pairs(values).any():
             return Solution(values, cost, None)
-        return Solution(values, cost, self._pattern(values, self._leanings()))
+        return Solution(values, cost, self._pattern(values, self._preferred_firsts()))
 
     def held(self, pattern: Pattern) -> Solution:
         self._hold(pattern)
@@ -119,16 +123,18 @@ class Solver:
         relaxed = self.relaxed()
         if relaxed.pattern is not None:
             return relaxed
-        lp, leanings, bound = self._highs.getLp(), self._leanings(), relaxed.cost
+        lp, preferred, bound = self._highs.getLp(), self._preferred_firsts(), relaxed.cost
         # A fraction is often harmless, such as a generator "0.6 on" above its minimum power.
-        rounded = self._pattern(relaxed.values, leanings, rounding=0.499)
+        rounded = self._pattern(relaxed.values, preferred, rounding=0.499)
         best, timed_out = self._cheaper(None, rounded), False
         # Where rounding works it is nearly always best too, and searching around it only costs time.
         options = {"mip_heuristic_run_rens": best is None, **self._options}
         if not self._near_enough(best, bound) and self._incumbent != rounded:
             best = self._cheaper(best, self._incumbent)
         if len(self._switches.integers) == 0:
-            self._enforce(self._clashes(relaxed.values))  # or the first MILP would only repeat the relaxation
+            self._enforce(
+                self._violated_pairs(relaxed.values)
+            )  # or the first MILP would only repeat the relaxation
         while not (timed_out or self._near_enough(best, bound)):
             values, proven, timed_out = self._branch(
                 lp, best, options | {"time_limit": max(deadline - time.monotonic(), 1e-3)}
@@ -136,18 +142,18 @@ class Solver:
             bound = max(bound, proven)
             if values is None:
                 break
-            best = self._cheaper(best, self._pattern(values, leanings))
-            clashes = self._clashes(values) & ~self._enforced
-            if not clashes.any():
+            best = self._cheaper(best, self._pattern(values, preferred))
+            violated = self._violated_pairs(values) & ~self._enforced
+            if not violated.any():
                 break
-            self._enforce(clashes)
+            self._enforce(violated)
         if best is None or best.pattern is None:
             raise SolverError("no solution within the time limit") if timed_out else InfeasibleError()
         self._incumbent = best.pattern
         return replace(best, gap=max(best.cost - bound, 0.0), timed_out=timed_out)
 
-    def _enforce(self, clashes: Bools) -> None:
-        self._enforced |= np.isin(self._switches.families, self._switches.families[clashes])
+    def _enforce(self, violated: Bools) -> None:
+        self._enforced |= np.isin(self._switches.families, self._switches.families[violated])
 
     def _cheaper(self, best: Solution | None, pattern: Pattern) -> Solution | None:
         try:
@@ -205,18 +211,18 @@ class Solver:
             upper = np.concatenate([integers, upper[len(integers) :] * np.concatenate([firsts, ~firsts])])
         self._highs.changeColsBounds(len(lower), self._switch_columns, lower, upper)
 
-    def _clashes(self, values: Floats) -> Bools:
-        clashes: Bools = values[self._switches.pairs].min(axis=1) > ZERO
-        return clashes
+    def _violated_pairs(self, values: Floats) -> Bools:
+        violated: Bools = values[self._switches.pairs].min(axis=1) > ZERO
+        return violated
 
-    def _leanings(self) -> Bools:
+    def _preferred_firsts(self) -> Bools:
         """For each pair, whether its first column is the nearer to being worth using."""
         reduced_costs = np.array(self._highs.getSolution().col_dual)[self._switches.pairs]
         return reduced_costs[:, 0] <= reduced_costs[:, 1]
 
-    def _pattern(self, values: Floats, leanings: Bools, rounding: float = 0.0) -> Pattern:
+    def _pattern(self, values: Floats, preferred: Bools, rounding: float = 0.0) -> Pattern:
         first, second = values[self._switches.pairs].T
-        firsts = np.where(np.maximum(first, second) > ZERO, first > second, leanings)
+        firsts = np.where(np.maximum(first, second) > ZERO, first > second, preferred)
         return Pattern.of(values[self._switches.integers] + rounding, firsts)
 
 

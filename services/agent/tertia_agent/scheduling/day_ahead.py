@@ -25,7 +25,7 @@ TIME_LIMIT_SECONDS = 120.0
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class PlanningProblem:
     """What to plan: the slots of `guess` from `free` on."""
 
     site: Site
@@ -45,9 +45,9 @@ def with_baseline(site: Site) -> Site:
     """The site with a baseline for every device. Raises `InputError` if its limits conflict."""
     if site.has_baseline:
         return site
-    wanting = self_planned(site)
-    fixed = [each.name for each in site.devices if each.name not in wanting and not each.recurrence]
-    planned = plan_afresh(Task(site, Plan.first_guess(site), 0, wanting, fixed))
+    unplanned = self_planned(site)
+    fixed = [each.name for each in site.devices if each.name not in unplanned and not each.recurrence]
+    planned = plan_afresh(PlanningProblem(site, Plan.first_guess(site), 0, unplanned, fixed))
     for violation in _missing_reserves(site, Plan.baseline(planned), 0):
         raise InputError(f"site {site.id!r} cannot keep its own limits: at best, {violation}")
     return planned
@@ -60,19 +60,19 @@ def self_planned(site: Site) -> list[str]:
     return [device.name for device in site.devices if not device.baseline_kw]
 
 
-def plan_afresh(task: Task) -> Site:
+def plan_afresh(problem: PlanningProblem) -> Site:
     """The site with its best plan as its baselines, checked. A target out of reach becomes a note."""
     for options in (QUICK, THOROUGH):
-        plan, is_best = _solve(task, options)
-        notes = plan_shortfalls(task.site, plan)
-        site = rebased(task.site, plan, Planning(self_planned=list(task.self_planned), notes=notes))
+        plan, is_best = _solve(problem, options)
+        notes = plan_shortfalls(problem.site, plan)
+        site = rebased(problem.site, plan, Planning(self_planned=list(problem.self_planned), notes=notes))
         violations = plan_violations(site, plan)
-        missing = _missing_reserves(site, plan, task.free)
-        if is_best or not (violations or notes or missing or _breaks_promise(task, plan)):
+        missing = _missing_reserves(site, plan, problem.free)
+        if is_best or not (violations or notes or missing or _breaks_promise(problem, plan)):
             break
     for violation in violations:
         raise InputError(f"site {site.id!r} cannot keep its own limits: at best, {violation}")
-    return rebased(site, plan, Planning(self_planned=list(task.self_planned), notes=notes + missing))
+    return rebased(site, plan, Planning(self_planned=list(problem.self_planned), notes=notes + missing))
 
 
 def rebased(site: Site, plan: Plan, planning: Planning) -> Site:
@@ -84,38 +84,56 @@ def rebased(site: Site, plan: Plan, planning: Planning) -> Site:
     return site.model_copy(update={"devices": devices, "planning": planning, **site.placed_on(plan.grid)})
 
 
-def _solve(task: Task, options: Options) -> tuple[Plan, bool]:
+def _solve(problem: PlanningProblem, options: Options) -> tuple[Plan, bool]:
     """The plan, and whether it is proven to be the best."""
-    program, free, hours = Program(best_effort=True), task.free, task.guess.grid.hours[task.free :]
-    fresh = formulate_afresh(program, task.site, task.guess, free, task.fixed)
-    for name, power in fresh.powers.items():
-        if name not in task.self_planned and name not in task.fixed:
-            program.avoid(Goal.FOLLOW, hours * _distance(program, power, task.guess.power_kw(name)[free:]))
-    if task.promised_kw is not None and task.held is not None:
-        strayed_kwh = hours * _distance(program, fresh.export, task.promised_kw[free:])
-        program.avoid(Goal.COMMITMENT, strayed_kwh[task.held[free:]])
-        program.break_ties(strayed_kwh)
+    program = Program(best_effort=True)
+    formulated = formulate_afresh(program, problem.site, problem.guess, problem.free, problem.fixed)
+    _add_baseline_tracking(program, problem, formulated.powers)
+    _add_commitment_tracking(program, problem, formulated.export)
     try:
         solution = Solver(program, options).exact(TIME_LIMIT_SECONDS)
     except InfeasibleError:
-        raise InputError(f"site {task.site.id!r} cannot keep its own limits: {_conflict(task)}") from None
+        raise InputError(
+            f"site {problem.site.id!r} cannot keep its own limits: {_conflict(problem)}"
+        ) from None
     except SolverError as error:
-        raise InputError(f"site {task.site.id!r} found no plan: {error}") from None
-    return fresh.model.plan(solution.values), solution.gap <= max(RELATIVE_GAP * abs(solution.cost), GAP_EUR)
+        raise InputError(f"site {problem.site.id!r} found no plan: {error}") from None
+    return formulated.model.plan(solution.values), solution.gap <= max(
+        RELATIVE_GAP * abs(solution.cost), GAP_EUR
+    )
+
+
+def _add_baseline_tracking(program: Program, problem: PlanningProblem, powers: dict[str, Vector]) -> None:
+    """Penalise Σ hours · |power − guess|, for each device that has a baseline and may leave it."""
+    free, hours = problem.free, problem.guess.grid.hours[problem.free :]
+    for name, power in powers.items():
+        if name not in problem.self_planned and name not in problem.fixed:
+            distance = _distance(program, power, problem.guess.power_kw(name)[free:])
+            program.add_penalty(Goal.FOLLOW, hours * distance)
+
+
+def _add_commitment_tracking(program: Program, problem: PlanningProblem, export: Vector) -> None:
+    """Penalise Σ hours · |export − promised| in the held slots. In the others it only breaks ties."""
+    if problem.promised_kw is not None and problem.held is not None:
+        free, hours = problem.free, problem.guess.grid.hours[problem.free :]
+        deviation_kwh = hours * _distance(program, export, problem.promised_kw[free:])
+        program.add_penalty(Goal.COMMITMENT, deviation_kwh[problem.held[free:]])
+        program.break_ties(deviation_kwh)
 
 
 def _distance(program: Program, amounts: Vector, target: Floats) -> Vector:
+    """|amounts − target| = above + below, once it is minimised."""
     above, below = program.vector(len(target)), program.vector(len(target))
     program.add_constraints(amounts - target == above - below)
     return above + below
 
 
-def _conflict(task: Task) -> str:
+def _conflict(problem: PlanningProblem) -> str:
     """The site's limits are soft here, so one device has no schedule even on its own."""
-    grid = task.guess.grid
-    for device in task.site.devices:
-        program, guess = Program(best_effort=True), task.guess.power_kw(device.name)
-        device.formulate(program, Horizon(grid, task.free, afresh=True), guess)
+    grid = problem.guess.grid
+    for device in problem.site.devices:
+        program, guess = Program(best_effort=True), problem.guess.power_kw(device.name)
+        device.formulate(program, Horizon(grid, problem.free, afresh=True), guess)
         program.vector(1)  # HiGHS does not solve an empty program
         try:
             Solver(program).exact(TIME_LIMIT_SECONDS)
@@ -136,7 +154,9 @@ def _missing_reserves(site: Site, plan: Plan, free: int) -> list[str]:
     )
 
 
-def _breaks_promise(task: Task, plan: Plan) -> bool:
-    if task.promised_kw is None or task.held is None:
+def _breaks_promise(problem: PlanningProblem, plan: Plan) -> bool:
+    if problem.promised_kw is None or problem.held is None:
         return False
-    return not np.allclose(plan.export_kw(task.site)[task.held], task.promised_kw[task.held], atol=1e-3)
+    return not np.allclose(
+        plan.export_kw(problem.site)[problem.held], problem.promised_kw[problem.held], atol=1e-3
+    )

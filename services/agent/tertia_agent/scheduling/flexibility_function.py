@@ -63,22 +63,22 @@ class ShapedSite:
 
     def reach(self, sign: int) -> float:
         """The largest (10) or the smallest (11) change."""
-        self._aim(sign, own_costs=False)
+        self._set_objective(sign, own_costs=False)
         return self._solve(lambda bound: ROUGH_GAP * abs(bound))[0]
 
     def best(self, eur_per_kw: float = 0.0, gap_eur: float = 0.0) -> Point:
         """The best change (12), if each kW of it earned this much."""
-        self._aim(eur_per_kw)
+        self._set_objective(eur_per_kw)
         power_kw, cost_eur = self._solve(lambda _: gap_eur)
         return power_kw, cost_eur + eur_per_kw * power_kw
 
     def cost_at(self, power_kw: float, best_eur: float) -> Point:
         """The real function (9). Raises `InfeasibleError` where a lumpy site has none."""
-        self._aim(0.0)
+        self._set_objective(0.0)
         self._solver.set_bounds(self._power, power_kw - _ROUNDING_KW, power_kw + _ROUNDING_KW)
         return power_kw, self._solve(lambda bound: ROUGH_GAP * (bound - best_eur))[1]
 
-    def _aim(self, eur_per_kw: float, own_costs: bool = True) -> None:
+    def _set_objective(self, eur_per_kw: float, own_costs: bool = True) -> None:
         solver = self._solver
         solver.set_costs(self._columns, solver.own_costs if own_costs else 0.0)
         solver.set_costs(self._power, -eur_per_kw)

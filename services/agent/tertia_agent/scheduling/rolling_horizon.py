@@ -1,6 +1,6 @@
-"""Day after day: a site plans the next day, forgets the past, and re-plans on news.
+"""Day after day: a site plans the next day, drops the past, and re-plans on telemetry.
 
-Each function returns a site whose baselines are the plan carried on, commitments included, and which
+Each function returns a site whose baselines are the continued plan, commitments included, and which
 needs no file. `baseline_export_kw` keeps telling what its meter would show without the commitments.
 """
 
@@ -17,7 +17,7 @@ from tertia_agent.fields.calendar import slots_in_a_day
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.fields.profiles import Profile, Unit, check_unit, per_slot
 from tertia_agent.fields.recurrence import Recurrence
-from tertia_agent.scheduling.day_ahead import Task, plan_afresh, rebased, self_planned
+from tertia_agent.scheduling.day_ahead import PlanningProblem, plan_afresh, rebased, self_planned
 from tertia_agent.site.plan import Plan, baseline_export_kw
 from tertia_agent.site.schema import Planning, Site
 from tertia_shared.core.arrays import Bools, Floats
@@ -28,6 +28,8 @@ from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 
 @dataclass(frozen=True)
 class Measurement:
+    """A reading of a device's level of energy."""
+
     time: datetime
     kwh: float
     """The energy in a battery, or that a vehicle has been given since it arrived."""
@@ -35,6 +37,8 @@ class Measurement:
 
 @dataclass(frozen=True, eq=False)
 class Replanned:
+    """A site with its new plan, and how far that misses its commitments."""
+
     site: Site
     shortfall_kw: Floats
     """The export that was promised less the one now planned, in every held slot of the plan. Elsewhere 0."""
@@ -69,12 +73,12 @@ def extend(site: Site, plan: Plan, ahead: Site) -> Site:
         return [*per_slot(profile, old).tolist(), *per_slot(later[place], new).tolist()]
 
     grid = plan.grid.model_copy(update={"whole_slots": old.slots + new.slots})
-    wishes = Plan.first_guess(ahead).devices
-    guess = Plan(grid=grid, devices={name: power + wishes[name] for name, power in plan.devices.items()})
+    guesses = Plan.first_guess(ahead).devices
+    guess = Plan(grid=grid, devices={name: power + guesses[name] for name, power in plan.devices.items()})
     longer = _recurring(site).with_profiles(join)
-    longer = plan_afresh(Task(longer, guess, plan.grid.slots, self_planned(ahead)))
+    longer = plan_afresh(PlanningProblem(longer, guess, plan.grid.slots, self_planned(ahead)))
     added = Plan.baseline(longer).export_kw(longer)[plan.grid.slots :]
-    return _noting(longer, np.append(baseline_export_kw(site, old), added))
+    return _with_uncommitted(longer, np.append(baseline_export_kw(site, old), added))
 
 
 def trim(site: Site, plan: Plan, start: datetime) -> Site:
@@ -100,7 +104,7 @@ def trim(site: Site, plan: Plan, start: datetime) -> Site:
         )
     rest = Plan(grid=grid, devices={name: power[first:] for name, power in plan.devices.items()})
     planning = site.planning or Planning(self_planned=[], notes=[])
-    return _noting(rebased(shorter, rest, planning), baseline_export_kw(site, whole)[dropped:])
+    return _with_uncommitted(rebased(shorter, rest, planning), baseline_export_kw(site, whole)[dropped:])
 
 
 def replan(
@@ -120,21 +124,21 @@ def replan(
     grid, whole, free = plan.grid, site.grid, plan.grid.slot_from(free_from)
     if free >= grid.slots:
         raise InputError(f"site {site.id!r}: its plan has no slot left to change")
-    news = _with_measurements(_recurring(site), plan, free, measured or {})
-    news = _with_series(news, whole.slot_from(grid.edges[free]), forecasts_kw or {}, prices or {})
+    updated = _with_measurements(_recurring(site), plan, free, measured or {})
+    updated = _with_series(updated, whole.slot_from(grid.edges[free]), forecasts_kw or {}, prices or {})
 
     promised, parents = plan.export_kw(site), grid.parents(whole)
     if held is None:
         held = np.abs(promised - baseline_export_kw(site, grid)) > TOLERANCE
     # The baseline has one value for a whole slot, so it cannot follow the parts of a split one.
     held = (held | (np.bincount(parents) > 1)[parents]) & (np.arange(grid.slots) >= free)
-    seeking = list(dict.fromkeys([*self_planned(site), *(forecasts_kw or {})]))
-    news = plan_afresh(Task(news, plan, free, seeking, promised_kw=promised, held=held))
+    replanned = list(dict.fromkeys([*self_planned(site), *(forecasts_kw or {})]))
+    updated = plan_afresh(PlanningProblem(updated, plan, free, replanned, promised_kw=promised, held=held))
 
-    change = Plan.baseline(news).export_kw(news) - promised
+    change = Plan.baseline(updated).export_kw(updated) - promised
     moved = np.bincount(parents, np.where(held, 0.0, change))
     shortfall = np.where(held & (np.abs(change) > TOLERANCE), -change, 0.0)
-    return Replanned(_noting(news, baseline_export_kw(site, whole) + moved), shortfall)
+    return Replanned(_with_uncommitted(updated, baseline_export_kw(site, whole) + moved), shortfall)
 
 
 def _with_measurements(site: Site, plan: Plan, free: int, measured: Mapping[str, Measurement]) -> Site:
@@ -198,7 +202,7 @@ def _recurring(site: Site) -> Site:
     return site.model_copy(update={"devices": devices})
 
 
-def _noting(site: Site, uncommitted_kw: Floats) -> Site:
+def _with_uncommitted(site: Site, uncommitted_kw: Floats) -> Site:
     assert site.planning is not None
     planning = site.planning.model_copy(update={"uncommitted_kw": uncommitted_kw.tolist()})
     return site.model_copy(update={"planning": planning})

@@ -1,4 +1,4 @@
-"""An agent's side of one negotiation: it answers questions, then turns a profile into a plan."""
+"""A site's subproblem in one session: it answers questions, then turns a profile into a plan."""
 
 import logging
 from collections.abc import Sequence
@@ -34,7 +34,10 @@ def check_window(plan: Plan, window: Window) -> None:
 
 
 class Subproblem:
-    """Every call blocks while it solves, and calls must not overlap."""
+    """A site's MILP for one window, solved again for each of the coordinator's questions.
+
+    Every call blocks while it solves, and calls must not overlap.
+    """
 
     def __init__(self, site: Site, plan: Plan, window: Window) -> None:
         check_window(plan, window)
@@ -107,7 +110,7 @@ class Subproblem:
         earnings = self._eur_per_kw * self._per_slot(question.price_eur_per_mwh)
         self._solver.set_costs(self._profile, -earnings)
         while self._penalties:
-            self._penalties.pop().lift()
+            self._penalties.pop().remove()
         if corridor := question.corridor:
             if corridor.penalty_eur_per_mwh is None:
                 dearest = max(np.abs(earnings).max(), np.abs(own_costs).max(), 1e-3)

@@ -9,7 +9,7 @@ from tertia_agent.devices.base import Formulation, Horizon
 from tertia_agent.milp.program import Expression, Goal, Program
 from tertia_agent.milp.vector import Vector
 from tertia_agent.site.plan import Plan
-from tertia_agent.site.reserves import keep_reserve
+from tertia_agent.site.reserves import add_reserve_requirement
 from tertia_agent.site.schema import Site
 from tertia_shared.core.arrays import Floats
 from tertia_shared.protocol.questions import Window
@@ -35,31 +35,53 @@ class SiteModel:
 def formulate_site(
     program: Program, site: Site, plan: Plan, window: Window
 ) -> tuple[SiteModel, list[Expression]]:
-    """Add the site to the program. Also return its change of export in each slot of the window.
-
-    The export equals the planned export plus that change (2), and elsewhere stays as planned (19).
-    """
+    """Add the site to the program. Also return its change of export in each slot of the window."""
     grid = window.on(plan.grid)
     plan, horizon = plan.on(grid), Horizon(grid, grid.slot_from(window.free_from))
     powers, planned = plan.powers_kw(), plan.export_kw(site)
     parts = {device.name: device.formulate(program, horizon, powers[device.name]) for device in site.devices}
     export, inside = _export(site, parts), grid.between(window.start, window.end)
-    ahead = slice(inside.start - horizon.free, inside.stop - horizon.free)
-    least, most = (limit - planned[inside] for limit in site.export_range_kw)
-    changes = program.vector(len(least), np.minimum(least, 0), np.maximum(most, 0))
-    program.add_constraints(export - changes.placed(ahead, horizon.slots) == planned[horizon.free :])
-    if site.tariff:
-        site.tariff.formulate(program, grid, inside, export[ahead], planned)
-        settled = np.delete(site.tariff.bill_eur(grid, planned), inside)[horizon.free :]
-        program.add_cost(1.0, Vector.constant(settled))
+    changes = _add_export_change(program, site, horizon, inside, export, planned)
+    _add_request_bill(program, site, horizon, inside, export, planned)
     if site.reserves:
         for direction, owed in site.reserves.owed_kw(site.devices, horizon, powers, inside).items():
-            keep_reserve(program, parts.values(), direction, owed)
+            add_reserve_requirement(program, parts.values(), direction, owed)
     return SiteModel(program, plan, horizon.free, parts), changes.as_variables()
 
 
+def _add_export_change(
+    program: Program, site: Site, horizon: Horizon, window: slice, export: Vector, planned: Floats
+) -> Vector:
+    """The change of export within the meter's limits, with no lead or rebound: La Bella 2021, (19).
+
+    export[t] = planned[t] + change[t] in the window, and export[t] = planned[t] outside it
+    """
+    least, most = (limit - planned[window] for limit in site.export_range_kw)
+    changes = program.vector(len(least), np.minimum(least, 0), np.maximum(most, 0))
+    placed = changes.placed(_among_free(horizon, window), horizon.slots)
+    program.add_constraints(export - placed == planned[horizon.free :])
+    return changes
+
+
+def _add_request_bill(
+    program: Program, site: Site, horizon: Horizon, window: slice, export: Vector, planned: Floats
+) -> None:
+    """The tariff, Olivella-Rosell 2020, (1a). Outside the window the export is fixed, and so is the bill."""
+    if site.tariff:
+        site.tariff.formulate(program, horizon.grid, window, export[_among_free(horizon, window)], planned)
+        fixed_eur = np.delete(site.tariff.bill_eur(horizon.grid, planned), window)[horizon.free :]
+        program.add_cost(1.0, Vector.constant(fixed_eur))
+
+
+def _among_free(horizon: Horizon, slots: slice) -> slice:
+    """The same slots, counted from the first free one."""
+    return slice(slots.start - horizon.free, slots.stop - horizon.free)
+
+
 @dataclass(frozen=True, eq=False)
-class FreshSite:
+class FreeExportModel:
+    """A site whose export is free, in a program: what a planner can add its own terms to."""
+
     model: SiteModel
     powers: dict[str, Vector]
     export: Vector
@@ -68,35 +90,55 @@ class FreshSite:
 
 def formulate_afresh(
     program: Program, site: Site, guess: Plan, free: int, fixed: Collection[str] = ()
-) -> FreshSite:
+) -> FreeExportModel:
     """Add the site with a free export from slot `free` on: Olivella-Rosell 2020, problem (1).
 
     Before that slot, and for the devices named in `fixed`, the guess is the plan.
     """
-    horizon, powers, parts = Horizon(guess.grid, free, afresh=True), guess.powers_kw(), {}
-    for device in site.devices:
-        planned, is_fixed = powers[device.name], device.name in fixed
-        parts[device.name] = device.formulate(program, replace(horizon, afresh=not is_fixed), planned)
-        if is_fixed:
-            program.add_constraints(parts[device.name].power == planned[free:])
-    supplied, export = _export(site, parts), program.vector(horizon.slots, lower=-np.inf)
-    program.add_constraints(supplied == export)
-    for direction, limit in zip((-1, 1), site.export_range_kw, strict=True):
-        if np.isfinite(limit):
-            program.add_constraints(
-                direction * export - program.add_slack(Goal.LIMIT, horizon.hours) <= abs(limit)
-            )
+    horizon = Horizon(guess.grid, free, afresh=True)
+    parts = _add_devices(program, site, horizon, guess, fixed)
+    supplied = _export(site, parts)
+    export = _add_power_balance(program, supplied)
+    _add_meter_limits(program, site, horizon, export)
     if site.tariff:
         site.tariff.formulate(program, guess.grid, slice(free, None), supplied, guess.export_kw(site))
     if site.reserves:
         for direction, owed in site.reserves.contracted_kw(horizon).items():
-            keep_reserve(
-                program, parts.values(), direction, owed, program.add_slack(Goal.RESERVE, horizon.hours)
-            )
+            shortfall = program.add_slack(Goal.RESERVE, horizon.hours)
+            add_reserve_requirement(program, parts.values(), direction, owed, shortfall)
     model = SiteModel(program, guess, free, parts)
-    return FreshSite(model, {name: part.power for name, part in parts.items()}, export)
+    return FreeExportModel(model, {name: part.power for name, part in parts.items()}, export)
+
+
+def _add_devices(
+    program: Program, site: Site, horizon: Horizon, guess: Plan, fixed: Collection[str]
+) -> dict[str, Formulation]:
+    """Each device's own model, and power = guess for those in `fixed`."""
+    powers, parts = guess.powers_kw(), {}
+    for device in site.devices:
+        planned, is_fixed = powers[device.name], device.name in fixed
+        parts[device.name] = device.formulate(program, replace(horizon, afresh=not is_fixed), planned)
+        if is_fixed:
+            program.add_constraints(parts[device.name].power == planned[horizon.free :])
+    return parts
+
+
+def _add_power_balance(program: Program, supplied: Vector) -> Vector:
+    """export = what the devices supply: Olivella-Rosell 2020, (1b)."""
+    export = program.vector(len(supplied), lower=-np.inf)
+    program.add_constraints(supplied == export)
+    return export
+
+
+def _add_meter_limits(program: Program, site: Site, horizon: Horizon, export: Vector) -> None:
+    """−max_import_kw ≤ export ≤ max_export_kw, with slack: Olivella-Rosell 2020, (1c) and (1d)."""
+    for direction, limit in zip((-1, 1), site.export_range_kw, strict=True):
+        if np.isfinite(limit):
+            excess = program.add_slack(Goal.LIMIT, horizon.hours)
+            program.add_constraints(direction * export - excess <= abs(limit))
 
 
 def _export(site: Site, parts: dict[str, Formulation]) -> Vector:
+    """Σ_device export_sign · power: La Bella 2021, (2)."""
     first, *others = (device.export_sign * parts[device.name].power for device in site.devices)
     return sum(others, first)

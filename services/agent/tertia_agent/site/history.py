@@ -19,6 +19,8 @@ LEAST_IN_SEASON = 20
 
 @dataclass(frozen=True, eq=False)
 class Days:
+    """The whole days of a history file, from which scenarios are drawn."""
+
     dates: list[dt.date]
     values: Floats
     """Days × slots."""

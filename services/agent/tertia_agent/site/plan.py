@@ -15,6 +15,8 @@ from tertia_shared.protocol.questions import Window
 
 
 class Plan(Schema):
+    """The schedule of each of a site's devices."""
+
     grid: TimeGrid
     devices: dict[str, list[float]]
     """Each device's power in every slot, signed as its `baseline_kw` is."""

@@ -54,9 +54,10 @@ def held_kw(
     return held
 
 
-def keep_reserve(
+def add_reserve_requirement(
     program: Program, parts: Iterable[Formulation], direction: int, owed: Floats, slack: Vector | float = 0.0
 ) -> None:
+    """Σ_device reserve[t] + slack[t] ≥ owed[t], in one direction: La Bella 2020, (4b) and (5c)."""
     if (owed > 0).any():
         nothing = Vector.constant(np.zeros(len(owed)))
         held = sum((part.reserve(direction) for part in parts if part.reserve), nothing) + slack

@@ -35,6 +35,8 @@ class Rows:
 
 
 class LocalProblem:
+    """One site's part of the tube's scenario program, whose rows are generated as needed."""
+
     def __init__(self, model: Model, scenarios: Scenarios) -> None:
         self.model, self._scenarios, self._storage = model, scenarios, model.storage
         self.size = 1 + model.lags

@@ -22,6 +22,8 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
+    """Sampled days of a site's deviation from its mean production."""
+
     deviation_kwh: Floats
     """Scenarios × slots: d."""
     start_terms: Floats
@@ -42,7 +44,7 @@ class Model:
         self.scale_kwh = float(np.abs(production_kwh).max()) or 1.0
         self._factor = (production_kwh - self.mean_kwh) / np.sqrt(len(production_kwh) - 1)
         decay = storage.decay(self.slots)
-        self.daily_retention, self._carry = float(decay[-1]), decay[-2::-1]
+        self.daily_retention, self._retention_to_end = float(decay[-1]), decay[-2::-1]
 
     def charging(self, gains: Floats, deviation_kwh: Floats) -> Floats:
         """(9), for scenarios × slots. Lags that reach back into yesterday count as zero."""
@@ -56,7 +58,7 @@ class Model:
 
     def steady_mean_kwh(self, gains: Floats) -> float:
         """(16)"""
-        return float(gains[0] * self._carry @ self.mean_kwh / (1 - self.daily_retention))
+        return float(gains[0] * self._retention_to_end @ self.mean_kwh / (1 - self.daily_retention))
 
     def steady_variance(self, gains: Floats) -> float:
         """(17)"""
@@ -77,5 +79,5 @@ class Model:
         """Days × lags: bᵀϑS / √(1 − a^2k) for a gain of one on each lag."""
         spread = np.zeros((len(self._factor), self.lags))
         for lag in range(1, self.lags + 1):
-            spread[:, lag - 1] = self._factor[:, :-lag] @ self._carry[lag:]
+            spread[:, lag - 1] = self._factor[:, :-lag] @ self._retention_to_end[lag:]
         return spread / float(np.sqrt(1 - self.daily_retention**2))

@@ -22,6 +22,8 @@ LEAST_DAILY_RETENTION = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Plant:
+    """A site as the tube method sees it: its storage, and its history of production."""
+
     id: str
     battery: str | None
     storage: Storage

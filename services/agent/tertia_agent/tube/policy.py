@@ -51,6 +51,8 @@ class Policy(Schema):
 
 
 class SolarReadings(Schema):
+    """The production measured so far, from which the battery's next setpoint follows."""
+
     start: Time
     """The start of the first slot that was measured."""
     power_kw: list[float] = Field(min_length=1, max_length=MAX_SLOTS)

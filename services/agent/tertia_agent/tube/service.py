@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class TubeService:
+    """Answers the coordinator's messages for one site while a tube is designed."""
+
     def __init__(self, bus: Bus, site: Site, store: Path, seed: int, solvers: Workers) -> None:
         self._bus, self._site, self._store, self._seed, self._solvers = bus, site, store, seed, solvers
         self._designer: Designer | None = None

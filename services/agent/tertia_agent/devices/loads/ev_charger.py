@@ -29,7 +29,10 @@ from tertia_shared.core.time_grid import TimeGrid
 
 
 class EvCharger(EnergyStore):
-    """`baseline_kw` is charging; discharging is negative. Its level is the energy delivered since arrival."""
+    """A vehicle's charger. `baseline_kw` is charging; discharging is negative.
+
+    Its level is the energy delivered since arrival.
+    """
 
     export_sign = -1
 
@@ -107,32 +110,68 @@ class EvCharger(EnergyStore):
     def _formulate_stay(
         self, program: Program, horizon: Horizon, planned: Floats, slots: slice, due: float
     ) -> Vector:
-        """delivered[t + 1] = delivered[t] + hours · (η · charge − discharge / η), up to what is due."""
-        grid, ahead, hours = horizon.grid, planned[slots], horizon.grid.hours[slots]
-        starts, ends = self.levels_kwh(grid, planned)
-        now, expected, room = float(starts[slots.start]), ends[slots], self._most_kwh(grid)
-        most_in = horizon.at_most(self.max_charge_kw * (now <= room + TOLERANCE), ahead)
-        most_out = horizon.at_most(self.max_discharge_kw * (now >= -self.spare_kwh - TOLERANCE), -ahead)
-        charge, discharge = (
-            program.vector(len(ahead), upper=most_in),
-            program.vector(len(ahead), upper=most_out),
-        )
-        program.add_complementarity(charge, discharge, ahead >= 0)
-        if self.min_charge_kw:
-            on = Vector.of(program.integers(ahead > TOLERANCE))
-            least = horizon.at_least(self.min_charge_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
-            trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
-            program.add_constraints(charge >= least * on, charge <= most_in * on + trickle)
+        """power = charge − discharge, in the free slots of one stay."""
+        ahead, hours = planned[slots], horizon.grid.hours[slots]
+        starts, ends = self.levels_kwh(horizon.grid, planned)
+        now, expected = float(starts[slots.start]), ends[slots]
 
-        lower = horizon.at_least(min(-self.spare_kwh, now), expected)
-        delivered = program.vector(len(ahead), lower, horizon.at_most(max(room, now), expected))
-        gains = hours * (self.efficiency * charge - 1 / self.efficiency * discharge)
-        program.add_constraints(delivered.after([now]).steps() == gains)
-        missing = program.add_slack(Goal.TARGET, np.ones(1))
-        program.add_constraints(delivered[-1:] + missing >= horizon.at_least(due, expected[-1:]))
-        program.add_cost(self.discharge_cost_eur_per_kwh * hours, discharge)
+        charge, discharge = self._add_power_limits(program, horizon, ahead, now)
+        delivered = self._add_energy_limits(program, horizon, expected, now)
+        self._add_energy_balance(program, hours, delivered.after([now]), charge, discharge)
+        self._add_departure_target(program, horizon, expected, delivered, due)
+        self._add_discharge_cost(program, hours, discharge)
         program.break_ties(hours * (charge + discharge))
         return charge - discharge
+
+    def _add_power_limits(
+        self, program: Program, horizon: Horizon, ahead: Floats, now: float
+    ) -> tuple[Vector, Vector]:
+        """0 ≤ charge ≤ max_charge_kw,  0 ≤ discharge ≤ max_discharge_kw,  charge · discharge = 0."""
+        has_room, has_spare = (
+            now <= self._most_kwh(horizon.grid) + TOLERANCE,
+            now >= -self.spare_kwh - TOLERANCE,
+        )
+        most_in = horizon.at_most(self.max_charge_kw * has_room, ahead)
+        most_out = horizon.at_most(self.max_discharge_kw * has_spare, -ahead)
+        charge = program.vector(len(ahead), upper=most_in)
+        discharge = program.vector(len(ahead), upper=most_out)
+        program.add_complementarity(charge, discharge, ahead >= 0)
+        if self.min_charge_kw:
+            self._add_min_charge(program, horizon, ahead, charge, most_in)
+        return charge, discharge
+
+    def _add_min_charge(
+        self, program: Program, horizon: Horizon, ahead: Floats, charge: Vector, most: Floats
+    ) -> None:
+        """min_charge_kw · on ≤ charge ≤ max_charge_kw · on,  on ∈ {0, 1}."""
+        on = Vector.of(program.integers(ahead > TOLERANCE))
+        least = horizon.at_least(self.min_charge_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
+        trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
+        program.add_constraints(charge >= least * on, charge <= most * on + trickle)
+
+    def _add_energy_limits(self, program: Program, horizon: Horizon, expected: Floats, now: float) -> Vector:
+        """−spare_kwh ≤ delivered ≤ the vehicle's room, at the end of each slot."""
+        lower = horizon.at_least(min(-self.spare_kwh, now), expected)
+        upper = horizon.at_most(max(self._most_kwh(horizon.grid), now), expected)
+        return program.vector(len(expected), lower, upper)
+
+    def _add_energy_balance(
+        self, program: Program, hours: Floats, levels: Vector, charge: Vector, discharge: Vector
+    ) -> None:
+        """delivered[t] − delivered[t − 1] = hours · (η · charge − discharge / η): as La Bella 2021, (7)."""
+        gains = hours * (self.efficiency * charge - 1 / self.efficiency * discharge)
+        program.add_constraints(levels.steps() == gains)
+
+    def _add_departure_target(
+        self, program: Program, horizon: Horizon, expected: Floats, delivered: Vector, due: float
+    ) -> None:
+        """delivered[last] + shortfall ≥ due."""
+        shortfall = program.add_slack(Goal.TARGET, np.ones(1))
+        program.add_constraints(delivered[-1:] + shortfall >= horizon.at_least(due, expected[-1:]))
+
+    def _add_discharge_cost(self, program: Program, hours: Floats, discharge: Vector) -> None:
+        """Σ discharge_cost_eur_per_kwh · hours · discharge."""
+        program.add_cost(self.discharge_cost_eur_per_kwh * hours, discharge)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         ends, usual = self.levels_kwh(grid, power)[1], self.levels_kwh(grid, planned)[1]

@@ -9,7 +9,7 @@ from tertia_agent.fields.limits import Share
 
 
 class Load(ForecastDevice):
-    """`baseline_kw` is consumption. Curtailed energy is not made up for."""
+    """A load with a forecast. `baseline_kw` is consumption. Curtailed energy is not made up for."""
 
     export_sign = -1
 

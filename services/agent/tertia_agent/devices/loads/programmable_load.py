@@ -18,7 +18,7 @@ from tertia_shared.core.time_grid import TimeGrid
 
 
 class ProgrammableLoad(Device):
-    """`baseline_kw` is consumption. Its energy over the plan never changes."""
+    """A load that runs at set levels, and can move its energy in time. `baseline_kw` is consumption."""
 
     export_sign = -1
 
@@ -79,20 +79,36 @@ class ProgrammableLoad(Device):
                 yield f"only {kwh:g} kWh of energy_kwh ({self.energy_kwh:g}) fit into its flexible hours"
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """power = planned + step · (up − down), in whole steps whose energy sums to zero."""
+        """power = planned + step · (up − down), in its flexible slots only: La Bella 2021, (13a)."""
         ahead = planned[horizon.free :]
         slots = np.flatnonzero(self._flexible(horizon.grid)[horizon.free :])
         if len(slots) == 0:
             return Formulation(Vector.constant(ahead))
-        level, hours = np.rint(ahead[slots] / self.step_kw), horizon.hours[slots]
-        ups = Vector.of(program.integers(np.zeros(len(slots)), upper=self.levels - level))
-        downs = Vector.of(program.integers(np.zeros(len(slots)), upper=level))
-        program.add_constraints((hours * 60 / horizon.grid.slot_minutes * (ups - downs)).sum() == 0)
-        if horizon.afresh:
-            program.break_ties(self.step_kw * hours * (ups + downs))
-        else:
-            program.add_cost(self.deviation_cost_eur_per_kwh * self.step_kw * hours, ups + downs)
+        hours = horizon.hours[slots]
+        ups, downs = self._add_levels(program, ahead[slots])
+        self._add_energy_requirement(program, horizon, hours, ups - downs)
+        self._add_deviation_cost(program, horizon, hours, ups + downs)
         return Formulation(ahead + self.step_kw * (ups - downs).placed(slots, horizon.slots))
+
+    def _add_levels(self, program: Program, planned: Floats) -> tuple[Vector, Vector]:
+        """The steps up and down: planned level + up − down ∈ {0, …, levels}. La Bella 2021, (12)."""
+        level = np.rint(planned / self.step_kw)
+        ups = Vector.of(program.integers(np.zeros(len(level)), upper=self.levels - level))
+        downs = Vector.of(program.integers(np.zeros(len(level)), upper=level))
+        return ups, downs
+
+    def _add_energy_requirement(
+        self, program: Program, horizon: Horizon, hours: Floats, net_steps: Vector
+    ) -> None:
+        """Σ hours · (up − down) = 0, so that its energy stays as planned: La Bella 2021, (13b)."""
+        program.add_constraints((hours * 60 / horizon.grid.slot_minutes * net_steps).sum() == 0)
+
+    def _add_deviation_cost(self, program: Program, horizon: Horizon, hours: Floats, steps: Vector) -> None:
+        """Σ deviation_cost_eur_per_kwh · hours · step · (up + down): its term of La Bella 2021, (20)."""
+        if horizon.afresh:
+            program.break_ties(self.step_kw * hours * steps)
+        else:
+            program.add_cost(self.deviation_cost_eur_per_kwh * self.step_kw * hours, steps)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         flexible = self._flexible(grid)

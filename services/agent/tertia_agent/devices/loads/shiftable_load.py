@@ -34,7 +34,7 @@ class _Day:
 
 
 class ShiftableLoad(Device):
-    """`baseline_kw` is consumption. It shifts by whole slots, and must finish within its day."""
+    """A batch process that can start in another whole slot of its day. `baseline_kw` is consumption."""
 
     export_sign = -1
 
@@ -76,7 +76,7 @@ class ShiftableLoad(Device):
         return power
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """One binary for each start that is still possible, of which exactly one is chosen."""
+        """power[t] = Σ_s chosen[s] · planned[t − s], over the possible shifts s: La Bella 2021, (16)."""
         grid, whole = horizon.grid, horizon.grid.whole()
         ahead = (grid.parents(whole) if grid.splits else np.arange(grid.slots))[horizon.free :]
         power = Vector.constant(np.zeros(horizon.slots))
@@ -86,15 +86,24 @@ class ShiftableLoad(Device):
             if len(shifts) < 2:
                 power += profile[ahead]
                 continue
-            chosen = Vector.of(program.integers([shift == 0 for shift in shifts]))
-            program.add_constraints(chosen.sum() == 1)
-            hours = grid.slot_minutes / 60 * np.abs(shifts)
-            if horizon.afresh:
-                program.break_ties(hours * chosen)
-            else:
-                program.add_cost(self.shift_cost_eur_per_hour * hours, chosen)
+            chosen = self._add_start_choice(program, shifts)
+            self._add_shift_cost(program, horizon, shifts, chosen)
             power += chosen.mix(np.array([np.roll(profile, shift) for shift in shifts])[:, ahead])
         return Formulation(power)
+
+    def _add_start_choice(self, program: Program, shifts: list[int]) -> Vector:
+        """Σ_s chosen[s] = 1,  chosen[s] ∈ {0, 1}: La Bella 2021, (14)."""
+        chosen = Vector.of(program.integers([shift == 0 for shift in shifts]))
+        program.add_constraints(chosen.sum() == 1)
+        return chosen
+
+    def _add_shift_cost(self, program: Program, horizon: Horizon, shifts: list[int], chosen: Vector) -> None:
+        """Σ_s shift_cost_eur_per_hour · |s in hours| · chosen[s]: its term of La Bella 2021, (20), once."""
+        hours = horizon.grid.slot_minutes / 60 * np.abs(shifts)
+        if horizon.afresh:
+            program.break_ties(hours * chosen)
+        else:
+            program.add_cost(self.shift_cost_eur_per_hour * hours, chosen)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         for slot in first_slot(power < -TOLERANCE):
@@ -105,7 +114,7 @@ class ShiftableLoad(Device):
         whole, expected = grid.whole(), np.zeros(grid.whole_slots)
         for day, start, shift in self._starts(grid, power, planned):
             expected += np.roll(day.only(_on_whole_slots(grid, planned)), shift)
-            # A run that was carried over may have lost its beginning, or its hour to a clock change.
+            # After a roll-over, a run may have lost its beginning, or its hour to a clock change.
             if shift or not self.recurrence:
                 if start < whole.slot_at(day.earliest):
                     yield f"it starts in {slot_label(whole, start)}, before earliest_start"

@@ -30,7 +30,7 @@ class Ageing(Schema):
     calendar_per_charge: Amount = 1.7
     """How much faster it passes when the battery is full."""
     shallow_kwh: SkipJsonSchema[list[float] | None] = None
-    """Carried over: for each j, the energy in the j shallowest segments when the plan begins."""
+    """Set at roll-over: for each j, the energy in the j shallowest segments when the plan begins."""
 
     @model_validator(mode="after")
     def _state_fits(self) -> Self:
@@ -54,10 +54,10 @@ class Wear:
         rates = np.diff(life_eur) * ageing.segments / capacity_kwh
         self._least_eur_per_kwh, self._steps_eur_per_kwh = float(rates[0]), np.diff(rates).clip(0)
         self._sizes_kwh = capacity_kwh * depths[1:-1]
-        carried = ageing.shallow_kwh
-        self._initial_kwh = np.clip(initial_kwh if carried is None else carried, 0, self._sizes_kwh)
+        known = ageing.shallow_kwh
+        self._initial_kwh = np.clip(initial_kwh if known is None else known, 0, self._sizes_kwh)
 
-    def _run(self, drawn: Floats) -> tuple[Floats, Floats]:
+    def _simulate(self, drawn: Floats) -> tuple[Floats, Floats]:
         """The shallow segments' energy after these slots, and each slot's surcharge for going deeper."""
         shallow, surcharges = self._initial_kwh, np.zeros(len(drawn))
         for slot in np.flatnonzero(drawn).tolist():
@@ -66,21 +66,35 @@ class Wear:
             shallow = np.minimum(np.maximum(left, 0), self._sizes_kwh)
         return shallow, surcharges
 
-    def carried(self, drawn: Floats) -> Ageing:
+    def state_after(self, drawn: Floats) -> Ageing:
         """The description for a plan that begins after these slots."""
-        return self._ageing.model_copy(update={"shallow_kwh": self._run(drawn)[0].tolist()})
+        return self._ageing.model_copy(update={"shallow_kwh": self._simulate(drawn)[0].tolist()})
 
     def cycle_cost_eur(self, drawn: Floats, free: int) -> float:
-        return float((self._least_eur_per_kwh * drawn.clip(0) + self._run(drawn)[1])[free:].sum())
+        return float((self._least_eur_per_kwh * drawn.clip(0) + self._simulate(drawn)[1])[free:].sum())
 
-    def formulate_cycles(self, program: Program, past: Floats, taken: Vector, added: Vector) -> None:
-        """shallow[t + 1] ≤ shallow[t] − drawn[t] + deeper[t], for each j, where drawn = taken − added."""
+    def add_cycle_cost(self, program: Program, past: Floats, taken: Vector, added: Vector) -> None:
+        """Cycle ageing: Olivella-Rosell 2020, (11), with C_j the cost of a kWh from segment j.
+
+        cost = Σ_t C_1 · taken[t] + Σ_t Σ_j (C_j+1 − C_j) · deeper[j, t]
+        shallow[j, t] ≤ shallow[j, t − 1] − taken[t] + added[t] + deeper[j, t]
+        """
         program.add_cost(self._least_eur_per_kwh, taken)
         slots, drawn = len(taken), taken - added
-        for now, size, step in zip(self._run(past)[0], self._sizes_kwh, self._steps_eur_per_kwh, strict=True):
+        for now, size, step in zip(
+            self._simulate(past)[0], self._sizes_kwh, self._steps_eur_per_kwh, strict=True
+        ):
             shallow, deeper = program.vector(slots, upper=size).after([now]), program.vector(slots)
             program.add_constraints(shallow.steps() + drawn <= deeper)
             program.add_cost(step, deeper)
+
+    def add_calendar_cost(self, program: Program, hours: Floats, levels: Vector) -> None:
+        """Calendar ageing: Olivella-Rosell 2020, (12).
+
+        cost = Σ_t idle[t] + per_kwh[t] · (stored[t − 1] + stored[t]) / 2
+        """
+        idle, per_kwh = self.calendar_rates(hours)
+        program.add_cost(1.0, idle + per_kwh / 2 * (levels[1:] + levels[:-1]))
 
     def calendar_rates(self, hours: Floats) -> tuple[Floats, Floats]:
         """What each slot costs in any case, and for each kWh that the battery holds on average."""

@@ -15,8 +15,10 @@ from tertia_shared.core.time_grid import TimeGrid
 
 
 class EnergyStore(Device):
+    """A device with a level of energy, which can be measured and which passes on to the next day."""
+
     known_kwh: SkipJsonSchema[dict[Time, float]] = Field(default_factory=dict)
-    """The level at the start of some slots, as measured or carried over. It overrides the arithmetic."""
+    """The level at the start of some slots, measured or set at roll-over. It overrides the arithmetic."""
 
     @abstractmethod
     def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:

@@ -10,11 +10,14 @@ from tertia_agent.devices.base import Device, Formulation, Horizon
 from tertia_agent.fields.limits import Rate, first_slot, outside, slot_label
 from tertia_agent.fields.profiles import Profile, Unit, per_slot
 from tertia_agent.milp.program import Program
+from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
 
 
 class ForecastDevice(Device):
+    """A device whose power follows a forecast, less what is curtailed."""
+
     profile_units: ClassVar[dict[str, Unit]] = {"forecast_kw": "kW"}
 
     forecast_kw: Profile | None = None
@@ -40,17 +43,25 @@ class ForecastDevice(Device):
         return self._range_kw(grid)[1]
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
-        """power = (1 − β) · forecast: Camisa and Notarstefano, (5) and (6)."""
+        power = self._add_curtailment_limits(program, horizon, planned)
+        self._add_curtailment_cost(program, horizon, power)
+        return Formulation(power)
+
+    def _add_curtailment_limits(self, program: Program, horizon: Horizon, planned: Floats) -> Vector:
+        """power = (1 − β) · forecast, with β_min ≤ β ≤ β_max: Camisa and Notarstefano, (5)."""
         ahead = planned[horizon.free :]
         least, most = (limit[horizon.free :] for limit in self._range_kw(horizon.grid))
         slots = np.flatnonzero(least < most)
         fixed = np.where(least < most, 0.0, most if horizon.afresh else ahead)
         lower, upper = horizon.at_least(least, ahead)[slots], horizon.at_most(most, ahead)[slots]
-        power = fixed + program.vector(len(slots), lower, upper).placed(slots, horizon.slots)
+        power: Vector = fixed + program.vector(len(slots), lower, upper).placed(slots, horizon.slots)
+        return power
+
+    def _add_curtailment_cost(self, program: Program, horizon: Horizon, power: Vector) -> None:
+        """Σ curtailment_cost_eur_per_kwh · hours · (forecast − power): Camisa and Notarstefano, (6)."""
         curtailed_kwh = horizon.hours * (self.forecast(horizon.grid)[horizon.free :] - power)
         program.add_cost(self.curtailment_cost_eur_per_kwh, curtailed_kwh)
         program.break_ties(curtailed_kwh)
-        return Formulation(power)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         least, most = self._range_kw(grid)

@@ -15,6 +15,8 @@ from tertia_shared.core.schema import Schema
 
 
 class InverterPoint(Schema):
+    """The inverter's efficiency at one power."""
+
     kw: Size
     """The power on the site's side, charging or discharging."""
     efficiency: Efficiency
@@ -56,7 +58,9 @@ class Conversion:
     def formulate(self, program: Program, power: Vector, most: Floats, planned: Floats) -> Vector:
         """Split the power into segments, of which each is used only once the one before has no room left.
 
-        Relaxed, this is the curve's convex hull, so it takes binaries only where that is too kind.
+        power = Σ_k used[k],  at the cells = Σ_k slope[k] · used[k],  (width[k] − used[k]) · used[k + 1] = 0
+
+        Relaxed, this is the curve's convex hull, so it takes binaries only where that understates the losses.
         """
         slots, count = len(power), len(self._starts)
         if count == 1:

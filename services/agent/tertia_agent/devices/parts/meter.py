@@ -39,7 +39,9 @@ class Tariff(Profiled):
     def formulate(
         self, program: Program, grid: TimeGrid, slots: slice, export: Vector, planned: Floats
     ) -> None:
-        """Pay buy · bought − sell · sold in these slots, where export = sold − bought.
+        """The bill for these slots: Olivella-Rosell 2020, (1a) and (1e).
+
+        cost = Σ buy · bought − sell · sold,  export = sold − bought,  bought · sold = 0
 
         Doing both at once pays only where selling earns more than buying costs, so only there is it barred.
         """
@@ -56,6 +58,8 @@ class Tariff(Profiled):
 
 
 class Connection(Profiled):
+    """A connection to the grid: its tariff, and its limits on import and export."""
+
     tariff: Tariff | None = None
     max_import_kw: Amount | None = None
     max_export_kw: Amount | None = None

@@ -16,8 +16,12 @@ LONG_AGO_SECONDS = -1e12
 
 
 @dataclass(frozen=True)
-class Runs:
-    """A grid's slots, led in by as many as it takes to stand for what is known of the time before."""
+class MinUpDown:
+    """A machine's minimum up and down times, which allow the schedules of La Bella 2021, (5) and (6).
+
+    Its rows describe their convex hull (Rajan and Takriti, 2005). The grid's slots are led in by as many
+    as it takes to stand for what is known of the time before.
+    """
 
     grid: TimeGrid
     up_minutes: float
@@ -49,10 +53,7 @@ class Runs:
         return np.minimum(first, np.arange(len(starts)))
 
     def formulate(self, program: Program, past: Bools, on: Vector, start_eur: float, stop_eur: float) -> None:
-        """A start within the last up time means on; one within the last down time means off before it.
-
-        These rows describe the convex hull of the allowed runs (Rajan and Takriti, 2005).
-        """
+        """Add start[t] ∈ [0, 1] and stop[t] = start[t] − on[t] + on[t − 1], if limits or costs need them."""
         known = self.history(past).astype(float)
         slots = np.arange(max(len(known), 1), len(known) + len(on))
         up_since, down_since = self._recent_since(self.up_minutes), self._recent_since(self.down_minutes)
@@ -61,14 +62,11 @@ class Runs:
             return
         state = on.after(known)
         starts = program.vector(len(on), upper=1.0).after(np.diff(known, prepend=known[:1]).clip(0))
-        stops, since = starts[slots] - state[slots] + state[slots - 1], np.maximum(down_since[slots], 1)
-        program.add_constraints(
-            stops >= 0,
-            starts.sums(up_since[slots], slots) <= state[slots],
-            state[since - 1] + starts.sums(since, slots) <= 1,
-        )
-        if start_eur or stop_eur:
-            program.add_cost(1.0, start_eur * starts[slots] + stop_eur * stops)
+        stops = starts[slots] - state[slots] + state[slots - 1]
+        program.add_constraints(stops >= 0)
+        _add_min_up_time(program, state, starts, slots, up_since[slots])
+        _add_min_down_time(program, state, starts, slots, np.maximum(down_since[slots], 1))
+        _add_switching_cost(program, starts[slots], stops, start_eur, stop_eur)
 
     def switchings(self, on: Bools, free: int) -> tuple[int, int]:
         """The number of starts and of stops from slot `free` on."""
@@ -93,3 +91,21 @@ class Runs:
         states, seconds = self.history(on[:slot]), self._seconds()
         changes = np.flatnonzero(np.diff(states)) + 1
         return float(seconds[len(states)] - seconds[changes[-1]]) / 60 if len(changes) else None
+
+
+def _add_min_up_time(program: Program, on: Vector, starts: Vector, slots: Ints, since: Ints) -> None:
+    """Σ start[since … t] ≤ on[t]: after a start within the last up time, it is on."""
+    program.add_constraints(starts.sums(since, slots) <= on[slots])
+
+
+def _add_min_down_time(program: Program, on: Vector, starts: Vector, slots: Ints, since: Ints) -> None:
+    """on[since − 1] + Σ start[since … t] ≤ 1: before a start within the last down time, it was off."""
+    program.add_constraints(on[since - 1] + starts.sums(since, slots) <= 1)
+
+
+def _add_switching_cost(
+    program: Program, starts: Vector, stops: Vector, start_eur: float, stop_eur: float
+) -> None:
+    """Σ start_eur · start + stop_eur · stop: Camisa and Notarstefano, (3f) to (3i)."""
+    if start_eur or stop_eur:
+        program.add_cost(1.0, start_eur * starts + stop_eur * stops)

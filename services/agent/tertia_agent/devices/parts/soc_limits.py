@@ -1,4 +1,4 @@
-"""The band that a battery's energy stays in, and how its power tapers toward the band's ends."""
+"""The limits on a battery's state of charge, and how its power tapers toward them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,12 +14,8 @@ from tertia_shared.core.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
-class Edge:
-    """One end of the band. A battery found beyond it may only move back, and must then stay inside.
-
-    The taper is (13) of Olivella-Rosell 2020 for any slot length: outward power · taper_hours is at most
-    the margin that is left at the end of the slot.
-    """
+class SocLimit:
+    """The lower or upper limit on stored energy. A battery found beyond it may only move back inside."""
 
     field: str
     kwh: float
@@ -42,7 +38,12 @@ class Edge:
         stopped = (self.margin_kwh(expected) < -TOLERANCE) & (not horizon.afresh)
         return horizon.at_most(np.where(stopped, 0.0, limit), planned)
 
-    def formulate(
+    def taper_slack_kwh(self, ends: Floats, power: Floats) -> Floats:
+        """margin − taper_hours · outward power, for a schedule."""
+        slack: Floats = self.margin_kwh(ends) - self.taper_hours * (self.inward * power).clip(0)
+        return slack
+
+    def add_taper(
         self,
         program: Program,
         horizon: Horizon,
@@ -51,20 +52,28 @@ class Edge:
         outward: Vector,
         planned_slack: Floats,
     ) -> None:
-        """`planned_slack` is the plan's margin less its taper, in each free slot."""
+        """taper_hours · outward[t] ≤ margin[t]: Olivella-Rosell 2020, (13), for any slot length.
+
+        The margin is the one at the end of the slot. `planned_slack` is the plan's `taper_slack_kwh`.
+        """
         recovering = horizon.afresh and self.is_passed(now)
         if not (recovering or self.taper_hours):
             return
         margin, start = self.inward * (stored - self.kwh), self.inward * (now - self.kwh)
         if recovering:
-            beyond = program.vector(horizon.slots, upper=-start)
-            leaving = program.vector(horizon.slots, upper=program.span(outward)[1])
-            program.add_constraints(leaving == outward)
-            program.add_complementarity(leaving, beyond, np.zeros(horizon.slots, dtype=bool))
-            program.avoid(Goal.RECOVER, horizon.hours * beyond)
-            margin += beyond
+            margin += self._add_recovery(program, horizon, outward, -start)
         least = horizon.at_least(0.0 if recovering or not horizon.afresh else min(start, 0.0), planned_slack)
         program.add_constraints(margin - self.taper_hours * outward >= least)
+
+    def _add_recovery(self, program: Program, horizon: Horizon, outward: Vector, most_kwh: float) -> Vector:
+        """How far the energy is still beyond the limit, which is penalised: beyond[t] · outward[t] = 0."""
+        beyond = program.vector(horizon.slots, upper=most_kwh)
+        # A copy, since `outward` may be in another complementary pair already.
+        leaving = program.vector(horizon.slots, upper=program.span(outward)[1])
+        program.add_constraints(leaving == outward)
+        program.add_complementarity(leaving, beyond, np.zeros(horizon.slots, dtype=bool))
+        program.add_penalty(Goal.RECOVER, horizon.hours * beyond)
+        return beyond
 
     def violations(
         self, grid: TimeGrid, ends: Floats, outward: Floats, known: dict[int, float], losses: str

@@ -21,6 +21,8 @@ SAME_COST_EUR = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Ending:
+    """The mixed-integer plan that a unit ends with, and what is known of its quality."""
+
     plan: Plan
     whole: bool
     """Whether the plan is also best over the convex hull: the paper's I_Z."""
@@ -52,6 +54,8 @@ def _box(unit: Unit) -> _Box | None:
 
 
 class _PenalisedSolver(Solver):
+    """A unit's solver, with further columns that put a piecewise-linear cost on its profile."""
+
     def __init__(self, program: Program, profile: Ints, segments: int) -> None:
         super().__init__(program)
         self._segments = self.add_columns(segments * len(profile))
