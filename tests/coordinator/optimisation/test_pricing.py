@@ -1,13 +1,15 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from benchmarks.sweep import by_central, by_method, misses, random_case
 from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.optimisation.methods import METHODS
 from tertia_coordinator.optimisation.pool import MethodError
-from tertia_coordinator.optimisation.pricing import method, oracle, pricing
-from tertia_coordinator.optimisation.pricing.heuristics.primal import Improvement
+from tertia_coordinator.optimisation.pricing import PricingOptions, pricing
+from tertia_coordinator.optimisation.pricing.heuristics.primal import PrimalHeuristics
 from tertia_lab.dual_bound import dual_bound_eur
 from tertia_lab.examples import generate
 from tertia_lab.local_pool import LocalPool
@@ -44,7 +46,9 @@ def test_on_off_plant_with_minimum_times_follows_a_shaped_request():
 def test_the_bound_covers_local_solves_that_were_cut_short(monkeypatch):
     case = case_of(generate("cheap-loads", 4, 3), [45, 45], first=88)
     best_eur = by_central(case).cost_eur
-    monkeypatch.setattr(oracle, "EXACT_SECONDS", (1e-4, 1e-4))
+    monkeypatch.setitem(
+        METHODS, "pricing", partial(pricing, options=PricingOptions(exact_seconds=(1e-4, 1e-4)))
+    )
     ours = by_method(case)
     assert ours.share == 1
     assert ours.cost_eur - best_eur <= ours.gap_bound_eur
@@ -81,9 +85,10 @@ def test_a_request_may_go_up_in_one_slot_and_down_or_nowhere_in_others():
 
 
 def test_a_pool_large_enough_to_be_sampled_and_summed_in_groups(monkeypatch):
-    monkeypatch.setattr(method, "LEAST_SAMPLE", 30)
     case = case_of(gensets(100, 1), [900, 700], tolerance=0.005)
-    assert misses(by_method(case), by_central(case)) == []
+    monkeypatch.setitem(METHODS, "pricing", partial(pricing, options=PricingOptions(least_sample=30)))
+    ours = by_method(case)
+    assert misses(ours, by_central(case)) == []
 
 
 def test_many_copies_of_one_lump_meet_a_band_one_lump_wide():
@@ -111,6 +116,8 @@ async def test_other_couplings_reach_the_central_cost(knots_kw, slopes_eur_per_m
 @pytest.mark.parametrize("mode", ["relaxed", "exact", "held"])
 async def test_the_others_cover_for_an_agent_lost_at_any_step(mode):
     class Losing(LocalPool):
+        """Loses an agent at the first question in this mode."""
+
         async def ask(self, question):
             first = question if isinstance(question, Question) else next(iter(question.values()))
             self.present[0] &= first.mode != mode
@@ -125,43 +132,43 @@ async def test_the_others_cover_for_an_agent_lost_at_any_step(mode):
 
 
 @pytest.mark.parametrize("seed", range(3))
-async def test_the_best_plan_outlives_the_loss_of_an_agent_that_it_does_not_use(seed, monkeypatch):
+async def test_the_incumbent_outlives_the_loss_of_an_agent_that_it_does_not_use(seed, monkeypatch):
     case = case_of(gensets(8, seed), np.random.default_rng(seed).uniform(50, 120, 2), tolerance=0.08)
-    pool, improve = pool_of(case), Improvement.run
+    pool, improve = pool_of(case), PrimalHeuristics.run
 
     async def lose_one_as_time_runs_out(self):
         await improve(self)
         if pool.present.all():
-            pool.present[np.flatnonzero(~self.best.power_kw.any(axis=1))[0]] = False
+            pool.present[np.flatnonzero(~self.incumbent.power_kw.any(axis=1))[0]] = False
             pool.seconds_left = lambda: 0.0
 
-    monkeypatch.setattr(Improvement, "run", lose_one_as_time_runs_out)
+    monkeypatch.setattr(PrimalHeuristics, "run", lose_one_as_time_runs_out)
     dispatch = await pricing(pool, case.coupling)
     assert not pool.present.all()
     assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
 
 
 @pytest.mark.parametrize("lost_in_round", [1, 5, 15, 25])
-async def test_a_large_pool_covers_for_agents_that_are_lost(lost_in_round, monkeypatch):
+async def test_a_large_pool_covers_for_agents_that_are_lost(lost_in_round):
     class Losing(LocalPool):
+        """Loses three agents in this round."""
+
         async def ask(self, question):
             self.present[[0, 70, 99]] &= self.rounds.total() + 1 < lost_in_round
             return await super().ask(question)
 
-    monkeypatch.setattr(method, "LEAST_SAMPLE", 30)
     case = case_of(gensets(100, 1), [900, 700], tolerance=0.005)
     pool = pool_of(case, Losing)
-    dispatch = await pricing(pool, case.coupling)
+    dispatch = await pricing(pool, case.coupling, PricingOptions(least_sample=30))
     assert not pool.present[99]
     assert not dispatch.power_kw[~pool.present].any()
     assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
 
 
-async def test_a_sampled_pool_with_no_time_to_correct_its_sample_is_still_served(monkeypatch):
-    monkeypatch.setattr(method, "LEAST_SAMPLE", 2)
-    monkeypatch.setattr(method, "CORRECTIONS", 0)
+async def test_a_sampled_pool_with_no_time_to_correct_its_sample_is_still_served():
+    options = PricingOptions(least_sample=2, sample_corrections=0)
     case = case_of(generate("paper", 6, 1), [70, 70], first=90)
-    dispatch = await pricing(pool_of(case), case.coupling)
+    dispatch = await pricing(pool_of(case), case.coupling, options)
     assert case.coupling.allows(dispatch.power_kw.sum(axis=0))
 
 

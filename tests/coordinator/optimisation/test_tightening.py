@@ -9,6 +9,8 @@ from tests.support.pools import case_of, genset, gensets
 
 
 class Recording(LocalPool):
+    """Keeps the prices that it was asked."""
+
     def __init__(self, case, seconds=600):
         super().__init__(case.sites, case.plans, case.window, seconds)
         self.prices = []

@@ -10,7 +10,6 @@ from tertia_coordinator.optimisation.merit_order import MeritOrder
 from tertia_coordinator.optimisation.pool import Dispatch, MethodError, Pool
 from tertia_coordinator.optimisation.pricing.bundle import trim
 from tertia_coordinator.optimisation.pricing.columns import RoundTerms
-from tertia_coordinator.optimisation.pricing.objective import MasterObjective
 from tertia_coordinator.optimisation.pricing.oracle import AgentsLostError, Oracle
 from tertia_shared.core.arrays import Floats
 from tertia_shared.protocol.flexibility import FlexibilityFunction
@@ -69,7 +68,7 @@ def share_out(
 
 
 class _Shares:
-    """Each site's last schedule."""
+    """Shares the request among the sites, and keeps each site's last schedule."""
 
     def __init__(
         self, pool: Pool, coupling: Coupling, shape: Floats, functions: list[FlexibilityFunction | None]
@@ -128,13 +127,13 @@ class _Shares:
         marginal = merit_order.cost_eur(total_kw + 0.5) - merit_order.cost_eur(total_kw - 0.5)
         eur_per_mwh = np.where(shape < 0, -marginal, marginal) / (eur_per_kw @ np.abs(shape))
         held = Question(mode="held", price_eur_per_mwh=eur_per_mwh.tolist())
-        auction, price = Oracle(pool, MasterObjective(self._coupling), rows), eur_per_mwh * eur_per_kw
+        oracle, price = Oracle(pool, self._coupling, rows), eur_per_mwh * eur_per_kw
         answers = await pool.ask(
             {row: held.model_copy(update={"hold": int(self._hold[row])}) for row in rows.tolist()}
         )
-        auction.book.add(RoundTerms.plain("held", price, len(auction.book.groups)), answers)
+        oracle.columns.add(RoundTerms.plain("held", price, len(oracle.columns.groups)), answers)
         with suppress(AgentsLostError):
-            found = await trim(auction, auction.book.pattern[:, 0], price)
+            found = await trim(oracle, oracle.columns.pattern[:, 0], price)
             if found.fulfils and pool.present[rows].all():
                 self._power_kw = found.profiles_kw()
         self._power_kw[~pool.present] = 0.0

@@ -26,6 +26,8 @@ class Answers:
 
 
 class Pool(Protocol):
+    """All that a method may know of the agents, whether they are on the bus or in this process."""
+
     @property
     def present(self) -> Bools:
         """An entry per agent. One that dies, hangs or answers nonsense turns false for good."""

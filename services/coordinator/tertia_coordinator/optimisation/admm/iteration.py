@@ -23,6 +23,8 @@ from tertia_shared.protocol.questions import Mode, Pull, Question
 
 @dataclass(frozen=True)
 class Variant:
+    """Which of the paper's additions to regular ADMM are switched on."""
+
     fast: bool = False
     """ρ follows (7) while the residual is large."""
     proximal: bool = False
@@ -65,6 +67,8 @@ REMEMBERED = 6
 
 @dataclass(frozen=True)
 class Iterate:
+    """The profiles, price and residuals after one round, from which convergence is judged."""
+
     modes: frozenset[Mode]
     power_kw: Floats
     """Agents × slots."""
@@ -78,6 +82,8 @@ class Iterate:
 
 
 class Iteration:
+    """The state of ADMM between rounds: it asks the sites, then updates the price and ρ."""
+
     def __init__(self, pool: Pool, coupling: Coupling, variant: Variant) -> None:
         self.pool, self.coupling, self._variant = pool, coupling, variant
         self.recent: deque[Iterate] = deque(maxlen=REMEMBERED)

@@ -24,6 +24,8 @@ FAR_KW = 1e8
 
 
 class Landing:
+    """Turns the last iterates into a dispatch whose sum lies inside the band."""
+
     def __init__(self, iteration: Iteration, price: Floats) -> None:
         self._pool, self._coupling = iteration.pool, iteration.coupling
         self._power_kw, self._pattern = iteration.power_kw.copy(), iteration.pattern.copy()

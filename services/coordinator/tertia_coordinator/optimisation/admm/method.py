@@ -57,8 +57,10 @@ async def admm(
     if coupling.allows(total):
         return dispatch
     if run.share < 1 and coupling.eased(0).allows(total):
-        aim = run.iteration.coupling
-        found = "is near the largest share" if aim.allows(total) else "is what admm found before it stopped"
+        target = run.iteration.coupling
+        found = (
+            "is near the largest share" if target.allows(total) else "is what admm found before it stopped"
+        )
         return replace(dispatch, reason=f"the request is out of reach, and this {found}")
     cause = "ran out of time" if run.is_late("held") else "stalled"
     raise MethodError(
@@ -67,6 +69,8 @@ async def admm(
 
 
 class _Run:
+    """Drives the iteration for one request: it watches the time, and scales down what is out of reach."""
+
     def __init__(self, iteration: Iteration, observe: Callable[[Iterate], None]) -> None:
         self.iteration, self._observe = iteration, observe
         self._pool, self._request = iteration.pool, iteration.coupling
@@ -125,14 +129,14 @@ class _Run:
     async def check_reach(self, mode: Mode, direction: Floats) -> bool:
         """Whether the pool can go far enough in this direction. If not, no price will help.
 
-        On the relaxations that is a proof, and it bounds the share that can be held: the aim is cut to it.
+        On the relaxations that is a proof, and bounds the share that can be held: the target is cut to it.
         """
-        iteration, aim = self.iteration, self.iteration.coupling
-        direction = direction * np.isfinite(np.where(direction > 0, aim.lower_kw, aim.upper_kw))
+        iteration, target = self.iteration, self.iteration.coupling
+        direction = direction * np.isfinite(np.where(direction > 0, target.lower_kw, target.upper_kw))
         if not direction.any():
             return True
         direction = direction / np.abs(direction).max()
-        price = (REACH_EUR_PER_MWH * direction * aim.eur_per_kw.max() / aim.eur_per_kw).tolist()
+        price = (REACH_EUR_PER_MWH * direction * target.eur_per_kw.max() / target.eur_per_kw).tolist()
         holds = iteration.pattern if mode == "held" else np.zeros_like(iteration.pattern)
         questions = {
             row: Question(mode=mode, price_eur_per_mwh=price, reach=True, hold=int(holds[row]))
@@ -146,7 +150,7 @@ class _Run:
             edge = np.where(direction > 0, coupling.lower_kw, np.where(direction < 0, coupling.upper_kw, 0.0))
             return float(direction @ edge)
 
-        if reached >= needed(aim) - SLACK_KW:
+        if reached >= needed(target) - SLACK_KW:
             return True
         nothing, everything = needed(self._request.eased(0)), needed(self._request)
         if mode == "relaxed" and everything > nothing:

@@ -8,18 +8,23 @@ import numpy as np
 from tertia_coordinator.optimisation.coupling import SLACK_KW, Coupling
 from tertia_shared.core.arrays import Floats
 
-LOST_EUR_PER_MWH = 1e7
-"""Unmet energy costs this much, so that the largest share that can be held comes before any cost."""
-
 
 @dataclass(frozen=True)
 class MasterObjective:
+    """The cost F of the pool's summed profile P. It is finite even where P misses the coupling's limits.
+
+        F(P) = coupling's cost(P) + L·(1 − share(P)) + Σ_t M_t·stray_t(P)
+
+    L is `lost_eur` and M is `stray_eur_per_kw`. The stray power lies outside even the `loosest` limits.
+    """
+
     coupling: Coupling
+    lost_eur_per_mwh: float
 
     @cached_property
     def lost_eur(self) -> float:
         """The cost of holding none of the request."""
-        return LOST_EUR_PER_MWH * float(self.coupling.eur_per_kw @ np.abs(self.coupling.least_kw))
+        return self.lost_eur_per_mwh * float(self.coupling.eur_per_kw @ np.abs(self.coupling.least_kw))
 
     @cached_property
     def loosest(self) -> Coupling:
@@ -41,10 +46,10 @@ class MasterObjective:
     @cached_property
     def stray_eur_per_kw(self) -> Floats:
         """Overshooting, or going the wrong way, is worse than any shortfall that it could mend."""
-        return 2 * self.coupling.slots * LOST_EUR_PER_MWH * self.coupling.eur_per_kw
+        return 2 * self.coupling.slots * self.lost_eur_per_mwh * self.coupling.eur_per_kw
 
     def dual_eur(self, prices: Floats) -> Floats:
-        """As `Coupling.dual_eur`. The cost is linear in the share, so all of it or none is best."""
+        """F*(λ) = min over P of F(P) + λ·P. F is linear in the share, so all of it or none is best."""
         return np.minimum(self.coupling.dual_eur(prices), self.lost_eur + self.loosest.dual_eur(prices))
 
     def opening_price(self) -> Floats:

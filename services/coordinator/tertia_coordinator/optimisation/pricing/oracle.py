@@ -1,4 +1,4 @@
-"""Rounds of questions to groups of agents, each written into the book."""
+"""Rounds of questions to groups of agents, each written into the column pool."""
 
 import time
 from collections.abc import Mapping
@@ -6,28 +6,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import Pool
-from tertia_coordinator.optimisation.pricing.columns import ColumnPool, RoundTerms
-from tertia_coordinator.optimisation.pricing.groups import Groups
+from tertia_coordinator.optimisation.pricing.columns import ColumnPool, Groups, RoundTerms
 from tertia_coordinator.optimisation.pricing.objective import MasterObjective
+from tertia_coordinator.optimisation.pricing.options import DEFAULT_OPTIONS, PricingOptions
 from tertia_shared.core.arrays import Bools, Floats, Ints
 from tertia_shared.protocol.questions import Corridor, Mode, Question, Rival
 
-LEAST_PRICE_EUR_PER_MWH = 1.0
-EXACT_SECONDS = 0.2, 5.0
-"""The range of an agent's time limit for its MILP."""
-RELAXED_SOLVE_SECONDS = 0.003
-"""A round's length over this tells roughly how many agents share a processor."""
-
 
 class AgentsLostError(Exception):
-    """The book has been rewritten without them, so what was read from it before no longer holds."""
+    """The column pool was rewritten without some agents, so what was read from it no longer holds."""
 
 
 class Oracle:
-    def __init__(self, pool: Pool, aim: MasterObjective, rows: Ints) -> None:
-        self.pool, self.aim = pool, aim
-        self.book = ColumnPool(Groups(rows), aim.coupling.slots)
+    """Has the agents in `rows` solve their subproblems, and records the answers in its column pool."""
+
+    def __init__(
+        self, pool: Pool, coupling: Coupling, rows: Ints, options: PricingOptions = DEFAULT_OPTIONS
+    ) -> None:
+        self.pool, self.options = pool, options
+        self.objective = MasterObjective(coupling, options.lost_eur_per_mwh)
+        self.columns = ColumnPool(Groups.of(rows, options), coupling.slots)
         self.round_seconds = 0.0
         """How long the last round of linear programs for all took."""
         self._exact_round_seconds = 0.0
@@ -40,7 +40,7 @@ class Oracle:
 
     async def ask(self, mode: Mode, price: Floats, patterns: Ints | None = None) -> None:
         """Ask every group at one price. `patterns` are the entries whose switches the groups hold."""
-        groups, question = self.book.groups, self._question(mode, price)
+        groups, question = self.columns.groups, self._question(mode, price)
         holds = [0] * len(groups) if patterns is None else self.rounds_of(patterns).tolist()
         questions = {hold: question.model_copy(update={"hold": hold}) for hold in set(holds)}
         terms = RoundTerms.plain(mode, price, len(groups))
@@ -61,18 +61,20 @@ class Oracle:
                 upper_kw=upper_kw[group].tolist(),
                 penalty_eur_per_mwh=penalty_eur_per_mwh,
             )
-            questions[self.book.groups.members(group).item()] = question.model_copy(
+            questions[self.columns.groups.members(group).item()] = question.model_copy(
                 update={"corridor": corridor}
             )
-        penalty = penalty_eur_per_mwh * self.aim.coupling.eur_per_kw
+        penalty = penalty_eur_per_mwh * self.objective.coupling.eur_per_kw
         await self._round(RoundTerms("exact", price, asked, penalty, lower_kw, upper_kw), questions)
 
     async def ask_held(self, price: Floats, patterns: Mapping[int, int]) -> None:
         """Ask some groups of one agent each for their best profile in a pattern."""
-        book, question = self.book, self._question("held", price)
-        asked = np.isin(np.arange(len(book.groups)), list(patterns))
+        columns, question = self.columns, self._question("held", price)
+        asked = np.isin(np.arange(len(columns.groups)), list(patterns))
         questions = {
-            book.groups.members(group).item(): question.model_copy(update={"hold": book.answers[entry].round})
+            columns.groups.members(group).item(): question.model_copy(
+                update={"hold": columns.answers[entry].round}
+            )
             for group, entry in patterns.items()
         }
         held = np.zeros(len(asked), dtype=np.int64)
@@ -84,13 +86,13 @@ class Oracle:
 
         An offer is a pattern and the premium in euros. Returns the groups that take theirs.
         """
-        book, rows = self.book, {group: self.book.groups.members(group).item() for group in offers}
-        question = self._question("held", book.terms[entry].price)
+        columns, rows = self.columns, {group: self.columns.groups.members(group).item() for group in offers}
+        question = self._question("held", columns.terms[entry].price)
         questions = {
             rows[group]: question.model_copy(
                 update={
-                    "hold": book.answers[entry].round,
-                    "rival": Rival(hold=book.answers[pattern].round, premium_eur=premium_eur),
+                    "hold": columns.answers[entry].round,
+                    "rival": Rival(hold=columns.answers[pattern].round, premium_eur=premium_eur),
                 }
             )
             for group, (pattern, premium_eur) in offers.items()
@@ -98,34 +100,42 @@ class Oracle:
         answers = await self.pool.ask(questions)
         self.check_presence()
         return {
-            group for group, row in rows.items() if answers.pattern[row] != book.answers[entry].pattern[row]
+            group
+            for group, row in rows.items()
+            if answers.pattern[row] != columns.answers[entry].pattern[row]
         }
 
     def rounds_of(self, patterns: Ints) -> Ints:
         """For each group, a round in which it had this pattern: the same for all, if there is one."""
-        shared = np.flatnonzero((self.book.pattern == patterns[:, None]).all(axis=0))
+        shared = np.flatnonzero((self.columns.pattern == patterns[:, None]).all(axis=0))
         entries = np.full(len(patterns), shared[0]) if len(shared) else patterns
-        return np.array([answers.round for answers in self.book.answers])[entries]
+        return np.array([answers.round for answers in self.columns.answers])[entries]
 
     def level_eur_per_mwh(self, price: Floats) -> float:
-        return max(float(np.abs(price).sum() / self.aim.coupling.eur_per_kw.sum()), LEAST_PRICE_EUR_PER_MWH)
+        return max(
+            float(np.abs(price).sum() / self.objective.coupling.eur_per_kw.sum()),
+            self.options.least_price_eur_per_mwh,
+        )
 
     def turnover_eur(self, entry: int) -> float:
         """The worth of the power that moved in a round. Gaps are held against this, for want of costs."""
-        coupling = self.aim.coupling
+        coupling = self.objective.coupling
         moved_kw = np.maximum(
-            np.abs(self.book.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
+            np.abs(self.columns.answers[entry].power_kw).sum(axis=0), np.abs(coupling.least_kw)
         )
         price = np.maximum(
-            np.abs(self.book.terms[entry].price), LEAST_PRICE_EUR_PER_MWH * coupling.eur_per_kw
+            np.abs(self.columns.terms[entry].price),
+            self.options.least_price_eur_per_mwh * coupling.eur_per_kw,
         )
         return float(price @ np.maximum(moved_kw, 1.0))
 
     def _question(self, mode: Mode, price: Floats) -> Question:
-        sharing = max(self.round_seconds / RELAXED_SOLVE_SECONDS, 1)
+        sharing = max(self.round_seconds / self.options.relaxed_solve_seconds, 1)
         # Few MILPs are hard, so each may take more than an equal part of its processor's time.
-        seconds = np.clip(round(self.pool.seconds_left() / (2 * sharing**0.5), 2), *EXACT_SECONDS)
-        prices = (price / self.aim.coupling.eur_per_kw).tolist()
+        seconds = np.clip(
+            round(self.pool.seconds_left() / (2 * sharing**0.5), 2), *self.options.exact_seconds
+        )
+        prices = (price / self.objective.coupling.eur_per_kw).tolist()
         return Question(mode=mode, price_eur_per_mwh=prices, time_limit_seconds=float(seconds))
 
     async def _round(
@@ -138,13 +148,13 @@ class Oracle:
         elif terms.asked.all():
             self.round_seconds = time.monotonic() - began
         if patterns is not None:
-            self.book.tag(answers, patterns)
-        self.book.add(terms, answers)
+            self.columns.tag(answers, patterns)
+        self.columns.add(terms, answers)
         self.check_presence()
 
     def check_presence(self) -> None:
         present = self.pool.present.copy()
         if (lost := self._present & ~present).any():
             self._present = present
-            self.book.strike(lost)
+            self.columns.strike(lost)
             raise AgentsLostError

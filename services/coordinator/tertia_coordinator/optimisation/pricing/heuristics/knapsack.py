@@ -11,34 +11,41 @@ import numpy as np
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import NO_PATTERN
 from tertia_coordinator.optimisation.pricing.columns import ColumnPool
+from tertia_coordinator.optimisation.pricing.options import PricingOptions
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.highs import Options, add_columns, has_solution, new_highs
 
-STILL_KW = 1e-4
-MOSTLY = 0.9
-KNAPSACK_OPTIONS: Options = {"mip_max_nodes": 5000, "mip_rel_gap": 1e-5, "mip_allow_restart": False}
 
-
-def lumpy(book: ColumnPool) -> Bools:
+def lumpy(columns: ColumnPool, options: PricingOptions) -> Bools:
     """The lone agents whose profile has never changed within a pattern."""
-    first_kw = np.take_along_axis(book.power_kw, book.pattern[:, :, None], axis=1)
-    moved = (np.abs(book.power_kw - first_kw).max(axis=2) > STILL_KW) & (book.pattern != NO_PATTERN)
-    still: Bools = ~moved.any(axis=1) & (book.groups.sizes == 1)
+    first_kw = np.take_along_axis(columns.power_kw, columns.pattern[:, :, None], axis=1)
+    moved = (np.abs(columns.power_kw - first_kw).max(axis=2) > options.still_kw) & (
+        columns.pattern != NO_PATTERN
+    )
+    still: Bools = ~moved.any(axis=1) & (columns.groups.sizes == 1)
     return still
 
 
-def is_lumpy(book: ColumnPool) -> bool:
-    return bool(lumpy(book).sum() >= MOSTLY * (book.groups.sizes == 1).sum())
+def is_lumpy(columns: ColumnPool, options: PricingOptions) -> bool:
+    return bool(lumpy(columns, options).sum() >= options.lumpy_share * (columns.groups.sizes == 1).sum())
 
 
-def splice(book: ColumnPool, coupling: Coupling, power_kw: Floats, seconds: float) -> Floats:
-    """These profiles, with those of the lumpy agents chosen anew in each slot where they can meet the aim."""
-    groups, targets_kw = np.flatnonzero(lumpy(book)), power_kw.copy()
-    rates = np.array([_rates_eur_per_kwh(book, group, coupling.hours) for group in groups.tolist()])
+def knapsack_targets(
+    columns: ColumnPool, coupling: Coupling, power_kw: Floats, seconds: float, options: PricingOptions
+) -> Floats:
+    """These profiles, with the lumpy agents' chosen anew in each slot where they can meet the coupling."""
+    groups, targets_kw = np.flatnonzero(lumpy(columns, options)), power_kw.copy()
+    rates = np.array([_rates_eur_per_kwh(columns, group, coupling.hours) for group in groups.tolist()])
     fixed_kw = np.delete(power_kw, groups, axis=0).sum(axis=0)
+    highs_options: Options = {
+        "mip_max_nodes": options.knapsack_nodes,
+        "mip_rel_gap": options.knapsack_gap,
+        "mip_allow_restart": False,
+        "time_limit": seconds / coupling.slots,
+    }
     # Slots that are alike get the same choice, which no minimum run time forbids.
-    choose = cache(partial(_knapsack, rates, seconds / coupling.slots))
-    shown = [book.power_kw[group, book.pattern[group] != NO_PATTERN] for group in groups]
+    choose = cache(partial(_knapsack, rates, highs_options))
+    shown = [columns.power_kw[group, columns.pattern[group] != NO_PATTERN] for group in groups]
     for slot, slope in enumerate(coupling.slopes_eur_per_mwh.mean(axis=1) / 1000):
         levels = tuple(tuple(np.unique(each[:, slot]).tolist()) for each in shown)
         limits = coupling.knots_kw[slot, [0, -1]] - fixed_kw[slot]
@@ -49,16 +56,22 @@ def splice(book: ColumnPool, coupling: Coupling, power_kw: Floats, seconds: floa
 
 def _knapsack(
     rates: Floats,
-    seconds: float,
+    highs_options: Options,
     levels: tuple[tuple[float, ...], ...],
     lower: float,
     upper: float,
     slope: float,
 ) -> Floats | None:
-    """One of each agent's levels, so that their sum lies between the limits at least cost."""
+    """One of each agent's levels, so that their sum lies between the limits at least cost.
+
+        minimise    Σ_gl (rate_g + slope)·level_gl·z_gl
+        subject to  Σ_l z_gl = 1,  lower ≤ Σ_gl level_gl·z_gl ≤ upper,  z binary
+
+    An agent has one rate for levels above zero, and one for those below.
+    """
     owners, kw = np.repeat(np.arange(len(levels)), [len(each) for each in levels]), np.concatenate(levels)
     costs = rates[owners, 0] * kw.clip(0) + rates[owners, 1] * kw.clip(max=0) + slope * kw
-    highs, ones = new_highs({**KNAPSACK_OPTIONS, "time_limit": seconds}), np.ones(len(levels))
+    highs, ones = new_highs(highs_options), np.ones(len(levels))
     highs.addRows(len(ones) + 1, np.append(ones, lower), np.append(ones, upper), 0, [], [], [])
     rows = np.column_stack([owners, np.full(len(kw), len(ones))])
     chosen = add_columns(highs, rows, np.column_stack([np.ones(len(kw)), kw]), costs, 0.0, 1.0)
@@ -67,12 +80,12 @@ def _knapsack(
     return kw[np.array(highs.getSolution().col_value) > 0.5] if has_solution(highs) else None
 
 
-def _rates_eur_per_kwh(book: ColumnPool, group: int, hours: Floats) -> Floats:
+def _rates_eur_per_kwh(columns: ColumnPool, group: int, hours: Floats) -> Floats:
     """A cost for energy up and one for energy down, fitted most closely to the costs that are known best."""
-    base, among = book.entries("exact")[0], book.pattern[group] != NO_PATTERN
-    power_kw = book.power_kw[group]
+    base, among = columns.entries("exact")[0], columns.pattern[group] != NO_PATTERN
+    power_kw = columns.power_kw[group]
     energy_kwh = np.column_stack([power_kw.clip(0) @ hours, power_kw.clip(max=0) @ hours])
-    least_eur, most_eur = -book.dearer_eur[group, base, among], book.dearer_eur[group, among, base]
+    least_eur, most_eur = -columns.dearer_eur[group, base, among], columns.dearer_eur[group, among, base]
     weights = 1 / (most_eur - least_eur + 1e-3)
     rows = weights[:, None] * (energy_kwh[among] - energy_kwh[base])
     rates: Floats = np.linalg.lstsq(rows, weights * (least_eur + most_eur) / 2, rcond=None)[0]
