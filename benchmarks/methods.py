@@ -52,6 +52,8 @@ SUITES = {
 
 @dataclass(frozen=True)
 class Row:
+    """One method's run on one case, as a line of the table."""
+
     case: Case
     run: Run
     lower_bound_eur: float | None

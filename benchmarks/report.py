@@ -60,6 +60,8 @@ def _number(value: float | None, decimals: int) -> str:
 
 
 class Point(NamedTuple):
+    """One run's time and gap, as a point in the chart."""
+
     method: str
     sites: int
     seconds: float

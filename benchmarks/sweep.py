@@ -31,6 +31,8 @@ LEAST_SHARE = 0.98
 
 @dataclass(frozen=True)
 class Case:
+    """A pool and a request, on which a method is compared with the central solve."""
+
     name: str
     sites: list[Site]
     window: Window
@@ -43,6 +45,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a method or the central solve achieved on a case."""
+
     cost_eur: float
     gap_bound_eur: float | None
     share: float
@@ -126,9 +130,9 @@ def report(compared: Iterable[tuple[str, Outcome, Outcome]]) -> int:
         within_reach += central.share == 1
         if ours.share == central.share == 1:
             gaps.append(gap(ours, central))
-        if faults := misses(ours, central):
+        if missed := misses(ours, central):
             missed += 1
-            print(f"{name}: {', '.join(faults)} ({ours.rounds})", flush=True)
+            print(f"{name}: {', '.join(missed)} ({ours.rounds})", flush=True)
     print(
         f"{pools} pools, {missed} missed; fulfilled {len(gaps)} of the {within_reach} that central did; "
         f"gap: median {np.median(gaps):.3%}, 95th percentile {np.quantile(gaps, 0.95):.3%}, "

@@ -30,6 +30,8 @@ MOST_SITES_FOR_DUAL_BOUND = 2000
 
 @dataclass(frozen=True)
 class Run:
+    """The result of one method in a trial, with the memory and the cost that were measured."""
+
     result: Result
     peak_mib: float
     """Of all the system's processes together."""
@@ -40,6 +42,8 @@ class Run:
 
 
 class Trial:
+    """Serves one request on one pool with each method in turn, and checks the schedules."""
+
     def __init__(self, pool: Path, request: Request) -> None:
         self._pool, self._request = pool, request
         self.runs: list[Run] = []
@@ -86,10 +90,10 @@ class Trial:
         cost_eur, delivered_kw = 0.0, np.zeros(grid.slots)
         for site in map(load_site, site_files(self._pool)):
             before, after = Plan.baseline(site), plans[site.id]
-            if faults := plan_violations(site, after) + change_violations(
+            if violations := plan_violations(site, after) + change_violations(
                 site, before, after, admitted.window
             ):
-                raise RuntimeError(f"site {site.id}: {faults[0]}")
+                raise RuntimeError(f"site {site.id}: {violations[0]}")
             cost_eur += plan_cost_eur(site, before, after, admitted.window)
             delivered_kw += after.export_kw(site) - before.export_kw(site)
         window = grid.between(admitted.window.start, admitted.window.end)

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class ExitStatus(IntEnum):
+    """What a command's exit status tells the program that ran it."""
+
     DONE = 0
     BROKEN = 1
     BAD_INPUT = 2

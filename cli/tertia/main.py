@@ -65,6 +65,8 @@ def load_command(name: str) -> Any:
 
 
 class LazyGroup(TyperGroup):
+    """Imports a command only when it is called, so that `tertia` starts quickly."""
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self.commands = {

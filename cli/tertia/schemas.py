@@ -25,6 +25,8 @@ _KEYWORDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "
 
 
 class _Generator(GenerateJsonSchema):
+    """Writes JSON Schema without pydantic's own titles and keywords."""
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False  # "Max Kw" adds nothing to `max_kw`
 

@@ -35,6 +35,8 @@ POLISH_SECONDS = 10.0
 
 @dataclass(frozen=True)
 class CentralSolution:
+    """The plans from one MILP over all sites, against which the distributed methods are measured."""
+
     plans: list[Plan]
     delivered_kw: Floats
     cost_eur: float

@@ -17,6 +17,8 @@ from tertia_shared.protocol.questions import Question, Window
 
 
 class LocalPool:
+    """Answers a method's questions by calling each site's subproblem directly."""
+
     def __init__(
         self,
         sites: Sequence[Site],

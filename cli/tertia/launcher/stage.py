@@ -23,6 +23,8 @@ CONNECT_SECONDS = 120
 
 @dataclass
 class Stage:
+    """The broker, scratch folder and agent processes on which a study runs."""
+
     scratch: Path
     broker: Broker
     group: int

@@ -180,7 +180,7 @@ class System:
         self.tso_api = self._client(self.tso_url)
         # No time limit: sites that plan their own day may need long, but each solve has its own limit.
         self._show("The agents are reading their files")
-        self._wait(lambda: all(self._membership(host.name).exists() for host in self.hosts), math.inf)
+        self._wait(lambda: all(self._roster_file(host.name).exists() for host in self.hosts), math.inf)
         self._read_rosters()
         self._relay_notes()
         self.wait_until_ready()
@@ -213,7 +213,7 @@ class System:
         listing.write_bytes(b"\n".join(map(os.fsencode, self._files[index :: self._host_count])))
         variables = {
             "TERTIA_STATE_DIR": str(self.state_dir / "agents"),
-            "TERTIA_ROSTER_FILE": str(self._membership(name)),
+            "TERTIA_ROSTER_FILE": str(self._roster_file(name)),
         }
         return self._child(name, Role.AGENT, variables, arguments=[f"@{listing}"])
 
@@ -222,14 +222,14 @@ class System:
         folder = self.state_dir / "logs" / name
         return Child(name, f"tertia_{role}", folder, environment, self._watchdog.group, **options)
 
-    def _membership(self, host_name: str) -> Path:
+    def _roster_file(self, host_name: str) -> Path:
         return self._scratch / f"{host_name}.json"
 
     def _read_rosters(self) -> None:
         entries = [
             (Path(entry["file"]), entry["id"], Plan.model_validate(entry["baseline"]), host)
             for host in self.hosts
-            for entry in json.loads(self._membership(host.name).read_bytes())
+            for entry in json.loads(self._roster_file(host.name).read_bytes())
         ]
         entries.sort(key=lambda entry: entry[0])
         check_sites([SiteEntry(file, site_id, plan.grid) for file, site_id, plan, _ in entries])

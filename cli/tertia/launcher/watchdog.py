@@ -15,6 +15,8 @@ from pathlib import Path
 
 
 class Watchdog:
+    """The launcher's handle on the process that cleans up after it."""
+
     def __init__(self, scratch: Path) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-I", "-S", __file__, str(scratch)],

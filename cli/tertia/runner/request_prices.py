@@ -17,6 +17,8 @@ _FIELD = "price_eur_per_mwh"
 
 
 class _Prices(Schema):
+    """The one field of a request that may name a series file."""
+
     price_eur_per_mwh: SeriesFile
 
 

@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Submission:
+    """A request to be served, with the name of its source for error messages."""
+
     source: str
     request: Request
     order: bytes | None = None

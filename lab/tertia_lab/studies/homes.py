@@ -21,12 +21,16 @@ from tertia_shared.protocol.request import Request
 
 @dataclass(frozen=True)
 class Job:
+    """An admitted request, as a method takes it."""
+
     window: Window
     coupling: Coupling
 
 
 @dataclass(frozen=True)
 class Delivery:
+    """What a method delivered for a request, at what cost and effort."""
+
     power_kw: float
     """In the hour of the request."""
     cost_eur: float
@@ -39,6 +43,8 @@ class Delivery:
 
 
 class HomesStudy:
+    """Serves the paper's offer and its accepted request on one pool, for comparing methods."""
+
     def __init__(self, sites: Sequence[Site], case: Case) -> None:
         self._sites, self._plans = sites, [Plan.baseline(site) for site in sites]
         self._grid = sites[0].grid

@@ -20,6 +20,8 @@ PRICES_EUR_PER_MWH = (20, 120)
 
 
 class Script(Schema):
+    """A list of requests for the TSO simulator to send."""
+
     version: FormatVersion = 1
     requests: list[Request] = Field(min_length=1)
 

@@ -8,6 +8,8 @@ DEFAULT_PORT = 8001
 
 
 class TsoSettings(WebSettings):
+    """The settings of the TSO simulator."""
+
     max_queue: int = Field(default=100, ge=1)
     """How many requests may wait for their result."""
     max_wait_seconds: float = Field(default=1200, gt=0)

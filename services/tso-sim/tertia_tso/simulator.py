@@ -28,6 +28,8 @@ RETRY_AFTER_SECONDS = 5
 
 
 class Simulator:
+    """Stores the requests that callers submit, sends them to the coordinator, and collects the results."""
+
     def __init__(self, settings: TsoSettings, store: Store, bus: Bus) -> None:
         self.store = store
         self.clock = SimulatedClock(store)

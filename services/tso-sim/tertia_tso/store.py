@@ -33,6 +33,8 @@ LAYOUT = Layout(
 
 @dataclass(frozen=True)
 class Record:
+    """A stored request, with its result once there is one."""
+
     number: int
     """The order of acceptance."""
     id: str
@@ -49,6 +51,8 @@ def _content(posted: Request) -> str:
 
 
 class Store:
+    """The simulator's requests, orders and clock, in SQLite."""
+
     def __init__(self, path: Path) -> None:
         self._database = Database(path, LAYOUT)
 

@@ -52,6 +52,8 @@ def new_join_token() -> str:
 
 @dataclass(frozen=True)
 class Enrolment:
+    """An agent's key as the broker's authority knows it, and whether it is revoked."""
+
     id: str
     public_key: str
     enrolled_at: datetime

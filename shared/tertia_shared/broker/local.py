@@ -33,6 +33,8 @@ class Certificate:
 
 
 class _EndpointFile(Schema):
+    """Where a local broker last listened, stored so that other commands can find it."""
+
     version: FormatVersion = 1
     urls: tuple[str, ...]
     ca_file: Path | None

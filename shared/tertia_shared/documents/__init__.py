@@ -1,4 +1,4 @@
-"""The one reader of users' JSON and YAML. Every fault becomes an `InputError`: `file: field: cause`."""
+"""The one reader of users' JSON and YAML. Every mistake becomes an `InputError`: `file: field: cause`."""
 
 import json
 from pathlib import Path
@@ -63,14 +63,14 @@ def parse_json(text: str, source: str) -> Any:
         return json.loads(text, object_pairs_hook=without_duplicates)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{source}: {place}: not valid JSON: {_json_fault(error)}") from None
+        raise InputError(f"{source}: {place}: not valid JSON: {_json_cause(error)}") from None
     except RecursionError:
         raise InputError(f"{source}: is nested too deeply") from None
     except ValueError:
         raise InputError(f"{source}: holds a number with too many digits") from None
 
 
-def _json_fault(error: json.JSONDecodeError) -> str:
+def _json_cause(error: json.JSONDecodeError) -> str:
     before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].lstrip()
     if not after:
         return "it ends too early"

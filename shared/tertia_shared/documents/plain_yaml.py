@@ -48,6 +48,8 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 class _Builder:
+    """Builds plain values from the YAML parser's events."""
+
     def __init__(self, events: Iterator[Any], source: str) -> None:
         self._events = events
         self._source = source

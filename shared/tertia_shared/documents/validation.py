@@ -39,6 +39,8 @@ _CAUSES = {
 
 @dataclass(frozen=True)
 class Problem:
+    """One thing that is wrong in a user's document."""
+
     field: str
     """Like `devices[roof].max_kw`. Empty where the document as a whole is at fault."""
     cause: str

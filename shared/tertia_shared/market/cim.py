@@ -31,6 +31,8 @@ CODING_SCHEME = (
 
 
 class XmlError(InputError):
+    """Bad input in a market document, with the element that holds it."""
+
     def __init__(self, field: str, cause: str) -> None:
         super().__init__(f"{field}: {cause}" if field else cause)
         self.field, self.cause = field, cause
@@ -46,6 +48,8 @@ class Coded:
 
 @dataclass(frozen=True)
 class Party:
+    """The sender or receiver of a market document, with its market role."""
+
     id: Coded
     role: str
 

@@ -15,6 +15,8 @@ SIGNS: dict[Direction, int] = {"up": 1, "down": -1}
 
 
 class OfferQuery(Schema):
+    """The window for which to ask the pool what it can offer."""
+
     start: LocalTime | None = None
     """The start of the next slot if absent."""
     end: LocalTime | None = None
@@ -41,6 +43,8 @@ class PriceStep(Schema):
 
 
 class Capability(Schema):
+    """How much power the pool can offer in one direction, and at what prices."""
+
     power_kw: float
     """The most that the pool can hold over the whole window. Negative is down."""
     curve: list[PriceStep]
@@ -59,6 +63,8 @@ class Bid(Schema):
 
 
 class Offer(Schema):
+    """What the pool can offer up and down in a window."""
+
     start: Time
     end: Time
     now: Time

@@ -19,6 +19,8 @@ _VERSIONS = {cim.namespace("7", "activationdocument", version): version for vers
 
 @dataclass(frozen=True)
 class Period:
+    """A stretch of an ordered bid, with a quantity for each step."""
+
     start: datetime
     end: datetime
     resolution: timedelta
@@ -27,6 +29,8 @@ class Period:
 
 @dataclass(frozen=True)
 class Series:
+    """The part of an activation order that calls one bid."""
+
     bid: str
     provider: Coded
     business_type: str
@@ -55,6 +59,8 @@ class Series:
 
 @dataclass(frozen=True)
 class ActivationDocument:
+    """An activation order of the TSO, as its XML document states it."""
+
     id: str
     """Of this document. An order that is sent again may come in a new one."""
     type: str

@@ -109,6 +109,8 @@ def _write_bid(node: Writer, bid: Bid, parties: Parties, multipart: str | None, 
 
 @dataclass(frozen=True)
 class ReceivedBid:
+    """A bid read from a bid document, with what an order needs to call it."""
+
     id: str
     bid: Bid
     acquiring_domain: Coded

@@ -51,7 +51,7 @@ class Command(Schema):
 
 
 class Timed(Command):
-    """An order that tells the time."""
+    """A command that tells the time."""
 
     now: Time | None
     """Null until the pool has its first agent."""
@@ -234,6 +234,8 @@ class Route(Enum):
 
 @dataclass(frozen=True)
 class Kind:
+    """One kind of message: its name, its model, and who may send it to whom."""
+
     name: str
     """The last token of the subject."""
     model: type[Schema]

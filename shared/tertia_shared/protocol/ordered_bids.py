@@ -12,6 +12,8 @@ ONLY_IN_XML = "only an activation order in XML has them; send that order itself"
 
 
 class OrderedPeriod(Schema):
+    """The power that an order calls from a bid between two times."""
+
     start: Time
     end: Time
     power_kw: float = Field(ge=-1e8, le=1e8)
@@ -26,6 +28,8 @@ class OrderedBid(Schema):
 
 
 class BidOutcome(Schema):
+    """What became of one bid in an activation order."""
+
     id: Name
     status: Literal["activated", "unavailable", "rejected", "failed"]
     """`unavailable` is out of the pool's reach. `rejected` and `failed` mean what they do for a request."""

@@ -120,6 +120,8 @@ class Request(Schema):
 
 
 class Rounds(Schema):
+    """How many rounds between coordinator and agents a request took."""
+
     relaxed: int = 0
     """Rounds in which agents solved linear programs."""
     exact: int = 0

@@ -31,6 +31,8 @@ _UNSAFE = re.compile(r"[^a-z0-9_-]")
 
 
 class Role(StrEnum):
+    """The kinds of party on the bus. Each has its own permissions."""
+
     COORDINATOR = "coordinator"
     TSO = "tso"
     AGENT = "agent"

@@ -41,6 +41,8 @@ _QUANTITY_UNITS = {"MAW": "MW", "KWT": "kW", "MWH": "MWh", "KWH": "kWh"}
 
 
 class Point(NamedTuple):
+    """One value of a document's series, with the interval that it covers."""
+
     start: int
     end: int
     value: float

@@ -88,19 +88,19 @@ def _parse(data: bytes, options: Options, every_column: bool) -> list[Series]:
 def _only_table(sheets: list[Sheet], notes: list[str]) -> Layout:
     """The sheet with times and numbers, among sheets of remarks."""
     found: dict[str, tuple[Layout, list[str]]] = {}
-    faults: list[tuple[int, str]] = [(0, "holds no rows of data")]
+    failures: list[tuple[int, str]] = [(0, "holds no rows of data")]
     for sheet in sheets:
         remarks: list[str] = []
         try:
             found[sheet.name] = find_layout(sheet, remarks), remarks
         except InputError as error:
-            faults.append((len(sheet.rows), f"sheet {sheet.name!r}: {error}"))
+            failures.append((len(sheet.rows), f"sheet {sheet.name!r}: {error}"))
     tables = [name for name, (layout, _) in found.items() if "number" in layout.kinds]
     tables = [name for name in tables if found[name][0].has_times and len(found[name][0].rows) > 1] or tables
     if len(tables) > 1:
         raise InputError(f"has {len(tables)} sheets with data; set `sheet` to one of {listing(tables)}")
     if not tables:
-        raise InputError(max(faults)[1])
+        raise InputError(max(failures)[1])
     layout, remarks = found[tables[0]]
     notes += [f"the sheet {tables[0]!r} was read"] * (len(sheets) > 1) + remarks
     return layout

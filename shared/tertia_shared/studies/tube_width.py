@@ -15,6 +15,8 @@ class TubeError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Tube:
+    """The band around the fleet's reference export, within which its real export should stay."""
+
     constant_kwh: float
     share: float
     mean_kwh: Floats

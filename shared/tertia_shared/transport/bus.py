@@ -1,7 +1,7 @@
 """One party's connection to the broker, which outlives any outage.
 
 Delivery is at most once: what is on the wire when a connection breaks is lost. Protocols therefore ask
-again, and `on_reconnect` tells them when. Requests and results, which must not be lost, use `durable`.
+again, and `on_reconnect` tells them when. Requests and results, which must not be lost, use `jetstream`.
 """
 
 import asyncio

@@ -88,6 +88,8 @@ def stop_if_cancelled() -> None:
 
 @dataclass
 class Dialer:
+    """Opens connections to the broker for one party, with its credentials."""
+
     endpoint: Endpoint
     name: str
     credentials: Credentials | None = None

@@ -59,6 +59,8 @@ def _as_utf8(text: bytes) -> bytes:
 
 
 class WireClient(Client):
+    """nats-py's client, with this module's changes to how it reads and writes."""
+
     def __init__(self) -> None:
         super().__init__()
         self._ps = self._batching = _BatchingParser(self)

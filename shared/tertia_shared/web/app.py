@@ -33,6 +33,8 @@ _GUARDED = {
 
 
 class Health(BaseModel):
+    """Whether the service can do its work, and if not, why."""
+
     status: str
     detail: str | None = None
 
@@ -120,4 +122,6 @@ def create_app(title: str, description: str, settings: WebSettings, readiness: C
 
 
 class _Exposition(Response):
+    """A response in Prometheus's text format."""
+
     media_type = "text/plain"

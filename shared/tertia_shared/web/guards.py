@@ -39,6 +39,8 @@ def right_needed(method: str, path: str) -> Right | None:
 
 
 class TokenBucket:
+    """Limits the rate of calls, and allows a short burst."""
+
     def __init__(self, per_second: float, now: Callable[[], float] = time.monotonic) -> None:
         self._per_second = per_second
         self._size = self._left = max(1.0, per_second * BURST_SECONDS)

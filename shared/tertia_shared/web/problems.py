@@ -18,12 +18,16 @@ SHOWN_IN_DETAIL = 5
 
 
 class FieldError(BaseModel):
+    """What is wrong with one part of a call."""
+
     field: str
     """A field of the body, a query parameter or a header; `body` where the whole body is at fault."""
     message: str
 
 
 class Problem(BaseModel):
+    """The body of every error response, in the format of RFC 9457."""
+
     type: str = "about:blank"
     title: str
     status: int
@@ -53,9 +57,9 @@ class ProblemError(Exception):
 
     @classmethod
     def naming(
-        cls, status: int, faults: Sequence[tuple[str, str]], headers: Mapping[str, str] | None = None
+        cls, status: int, causes: Sequence[tuple[str, str]], headers: Mapping[str, str] | None = None
     ) -> Self:
-        errors = [FieldError(field=_unicode(field), message=_unicode(message)) for field, message in faults]
+        errors = [FieldError(field=_unicode(field), message=_unicode(message)) for field, message in causes]
         detail = "; ".join(f"{error.field}: {error.message}" for error in errors[:SHOWN_IN_DETAIL])
         return cls(status, detail, errors, headers)
 
@@ -93,7 +97,7 @@ def _as_problem(request: Request, error: Exception) -> ProblemError:
         case InputError():
             return ProblemError.at(422, "body", str(error).removeprefix("body: "))
         case RequestValidationError():
-            return ProblemError.naming(422, [_parameter_fault(details) for details in error.errors()])
+            return ProblemError.naming(422, [_parameter_problem(details) for details in error.errors()])
         case HTTPException():
             detail = f"There is no {request.method} for this path. See /docs."
             return ProblemError(error.status_code, detail, headers=error.headers)
@@ -102,7 +106,7 @@ def _as_problem(request: Request, error: Exception) -> ProblemError:
     return ProblemError(500, "The service failed. Its log has the cause.")
 
 
-def _parameter_fault(details: Mapping[str, Any]) -> tuple[str, str]:
+def _parameter_problem(details: Mapping[str, Any]) -> tuple[str, str]:
     message = details["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return str(details["loc"][:2][-1]), message
 

@@ -51,6 +51,8 @@ def _check_exposure(settings: WebSettings, host: str) -> None:
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that installs no signal handlers."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """`run_service` has the signals."""

@@ -20,6 +20,8 @@ Token = Annotated[SecretStr, AfterValidator(_usable)]
 
 
 class WebSettings(Settings):
+    """The settings that all services with an HTTP API share."""
+
     http_host: str = "127.0.0.1"
     http_port: int | None = Field(default=None, ge=1, le=65535)
     """Each service has its own default."""

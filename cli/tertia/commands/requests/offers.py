@@ -24,6 +24,8 @@ _TIME = "Like 2021-03-02T07:00+01:00."
 
 
 class PartiesFile(Parties):
+    """The file that names the parties and areas in a bid document."""
+
     version: FormatVersion = 1
 
 

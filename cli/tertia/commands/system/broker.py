@@ -35,6 +35,8 @@ StateOption = Annotated[
 
 
 class BrokerSettings(Settings):
+    """The settings of `tertia broker`."""
+
     health_file: Path | None = None
     """Touched every second while the broker serves."""
 

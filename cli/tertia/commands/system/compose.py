@@ -64,6 +64,8 @@ def compose(
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes a repeated value in full, with no YAML anchors."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 

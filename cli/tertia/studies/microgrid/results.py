@@ -18,6 +18,8 @@ ROUNDS_CHART = "rounds.png"
 
 
 class Peers(Schema):
+    """The settings and guarantees of a run in which the units talk only to their neighbours."""
+
     edges: int
     first_step: float
     halve_every: int
@@ -32,6 +34,8 @@ class Peers(Schema):
 
 
 class MicrogridResult(Schema):
+    """The result of `tertia microgrid`: the schedule's cost, beside that of the central solve."""
+
     version: FormatVersion = 1
     method: Method
     units: int
@@ -59,8 +63,8 @@ def summarise(
     """Every figure comes from the schedules, which are checked once more."""
     microgrid, plans = setup.microgrid, [report.snapshots[-1].plan for report in reports]
     for unit, plan in zip(microgrid.units, plans, strict=True):
-        for fault in unit.violations(plan):
-            raise RunError(f"the schedule of {unit.id!r} breaks a limit: {fault}")
+        for violation in unit.violations(plan):
+            raise RunError(f"the schedule of {unit.id!r} breaks a limit: {violation}")
     history, central_eur = microgrid.history(reports), microgrid.cost_eur(central.plans)
     last = history[-1]
     return MicrogridResult(

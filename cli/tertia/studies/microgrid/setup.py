@@ -34,6 +34,8 @@ MAX_STEP = 1e12
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """The checked input of a microgrid study."""
+
     files: list[Path]
     draw: Draw
     microgrid: Microgrid

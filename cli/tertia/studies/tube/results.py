@@ -11,6 +11,8 @@ Method: TypeAlias = Literal["distributed", "central"]
 
 
 class Negotiated(Schema):
+    """The bound that the distributed design proved, and the rounds that it took."""
+
     lower_bound_kwh: float
     """No policies have a smaller tube. The aggregator proves it from the answers alone."""
     pricings: int
@@ -29,6 +31,8 @@ class Promise(Schema):
 
 
 class History(Schema):
+    """The days of solar production on which the tube was fitted and tested."""
+
     first_day: date
     last_day: date
     fitted_days: int
@@ -37,6 +41,8 @@ class History(Schema):
 
 
 class Simulated(Schema):
+    """How often the policies failed over many days in a row, with batteries free or held at their limits."""
+
     days: int
     runs: int
     free: Rates
@@ -44,12 +50,16 @@ class Simulated(Schema):
 
 
 class SitePolicy(Schema):
+    """One site's battery policy, and the charge at which it settles."""
+
     gains: list[float]
     steady_mean_kwh: float
     steady_deviation_kwh: float
 
 
 class TubeResult(Schema):
+    """The result of `tertia tube`: the tube's size beside the alternatives, and how often it is violated."""
+
     version: FormatVersion = 1
     method: Method
     sites: int

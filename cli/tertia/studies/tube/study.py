@@ -23,6 +23,8 @@ _NAMED_SITES = 3
 
 @dataclass(frozen=True)
 class Study:
+    """Designs a fleet's tube, tests it and writes the results."""
+
     fleet: Fleet
     out: ResultFolder
     state: Path

@@ -39,6 +39,8 @@ _VARIANCE_FLOOR = 1e-3
 
 
 class _Adam(NamedTuple):
+    """A network's weights, with the running moments of the Adam optimiser."""
+
     weights: Weights
     mean: Weights
     square: Weights

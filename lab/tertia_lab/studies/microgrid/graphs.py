@@ -21,6 +21,8 @@ _NAMED = 5
 
 
 class GraphFile(Schema):
+    """Which units of a microgrid may talk to each other."""
+
     version: FormatVersion = 1
     neighbours: dict[Name, list[Name]]
     """It is enough to list an edge at one end."""

@@ -36,6 +36,8 @@ class Standing(Schema):
 
 @dataclass(frozen=True, eq=False)
 class Microgrid:
+    """The two-stage problem: the units, and what their imbalance costs."""
+
     units: Sequence[Unit]
     recourse: Recourse
 

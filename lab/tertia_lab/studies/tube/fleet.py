@@ -19,6 +19,8 @@ from tertia_shared.studies.tube_width import Tube, narrowest
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """A tube, and the battery policies that keep the fleet inside it."""
+
     tube: Tube
     gains: Floats
     """Sites × gains."""

@@ -29,6 +29,8 @@ class Rates(Schema):
 
 @dataclass(frozen=True, eq=False)
 class Course:
+    """How the batteries' charge went through the simulated days, and how often a day failed."""
+
     start_kwh: Floats
     """Days × sites × runs: the charge as each day begins."""
     rates: Rates
@@ -36,6 +38,8 @@ class Course:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """The same days run twice: with batteries that may pass their limits, and held at them."""
+
     free: Course
     saturated: Course
 

@@ -28,6 +28,8 @@ class Violations(Schema):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """The fleet's export on a set of days, and where it left the tube or broke a battery's limits."""
+
     export_kwh: Floats
     """Days × slots, by (8)."""
     outside: Bools

@@ -201,6 +201,8 @@ def _receipt(record: Record) -> Response:
 
 
 class _Metrics(Collector):
+    """Reads the simulator's state for Prometheus at each scrape."""
+
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
 

@@ -22,7 +22,7 @@ Weight = Annotated[float, Field(ge=0)]
 
 
 class TubeOrder(Schema):
-    """The base of what the aggregator sends. A repeat of the last round gets the same reply."""
+    """The base of the aggregator's commands. A repeat of the last round gets the same reply."""
 
     round: int = Field(default=0, ge=0, lt=2**53)
 
@@ -65,6 +65,8 @@ class TubeAdopt(TubeOrder):
 
 
 class TubeReply(Schema):
+    """The base of what a site sends back. It names the round that it answers."""
+
     round: int = Field(default=0, ge=0, lt=2**53)
 
 

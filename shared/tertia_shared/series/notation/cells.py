@@ -29,6 +29,8 @@ class Exact(str):
 
 
 class Row(NamedTuple):
+    """A row of cells, with its line number for error messages."""
+
     line: int
     cells: list[str]
 
@@ -38,6 +40,8 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
+    """The cells of a CSV file, or of one sheet of a workbook, as text."""
+
     rows: list[Row]
     """Without the empty ones."""
     separator: str = ""

@@ -52,6 +52,8 @@ _CLOCK_ALONE = re.compile(
 
 
 class Date(NamedTuple):
+    """A date as written, before it is known which part is the day and which the month."""
+
     text: str
     parts: tuple[int, int, int]
     orders: tuple[DateOrder, ...]
@@ -59,6 +61,8 @@ class Date(NamedTuple):
 
 
 class Clock(NamedTuple):
+    """A time of day as written, with its offset or season if it has one."""
+
     seconds: int
     offset: int | None = None
     season: str | None = None

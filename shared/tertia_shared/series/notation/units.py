@@ -11,6 +11,8 @@ UNIT_EXAMPLES = "kW, kWh, W, MW, EUR/MWh, EUR/kWh, ct/kWh or p.u."
 
 @dataclass(frozen=True)
 class Unit:
+    """The unit of a column, and how to convert it to Tertia's own."""
+
     name: str
     kind: Literal["power", "energy", "price", "money", "share", "other"]
     """`money` is a currency that does not say what it buys."""

@@ -24,6 +24,8 @@ _TIME_WORDS = frozenset(words("time timestamp date datetime datum zeit zeitstemp
 
 @dataclass(frozen=True)
 class Layout:
+    """A sheet divided into preamble, header and rows of data, with what each column holds."""
+
     preamble: list[str]
     """The lines above the header."""
     names: list[str]

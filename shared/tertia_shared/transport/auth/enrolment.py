@@ -34,6 +34,8 @@ def proof(token: str, agent_id: str, public_key: str) -> str:
 
 
 class Application(Schema):
+    """An agent's request to enrol its public key, with proof that it holds the join token."""
+
     version: Literal[1] = 1
     id: Name
     public_key: str

@@ -10,6 +10,8 @@ from tertia_shared.protocol.subjects import Role
 
 @dataclass(frozen=True)
 class Permissions:
+    """The subjects that a user of the broker may use, and its limits."""
+
     publish: tuple[str, ...] = ()
     subscribe: tuple[str, ...] = ()
     payload_bytes: int = -1
