@@ -1,51 +1,62 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
-COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+UV := $(BIN)/python requirements/run_uv.py
+INSTALL := $(UV) pip install --quiet --python $(BIN)/python
+COMPILE := $(UV) pip compile --quiet --universal --python-version 3.11 --generate-hashes \
 	--custom-compile-command "make lock" $(LOCK_FLAGS)
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 # Without bytecode, each of the many child processes compiles its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help install demo test test-slow lint test-compose chaos bench lock
+.PHONY: help install install-dev demo test test-slow lint test-compose chaos bench lock
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-13s %s\n", $$1, $$2}' Makefile
 
-install: $(INSTALLED) ## Create .venv from the lock file; needs only Python 3.11+
+install: .venv/.runtime ## Create .venv with what Tertia needs to run; needs only Python 3.11+
 
-$(INSTALLED): requirements/dev.txt pyproject.toml
+install-dev: .venv/.dev ## Add the developers' tools and JAX; the targets that need them do this too
+
+.venv/.uv: requirements/uv.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Tertia needs Python 3.11+; name one with PYTHON=...")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r requirements/dev.txt
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
-	$(BIN)/python -m compileall -q cli lab services shared
+	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r $<
+	@touch $@
+
+.venv/.runtime: .venv/.uv requirements/runtime.txt requirements/build.txt pyproject.toml
+	$(INSTALL) --require-hashes -r requirements/runtime.txt -r requirements/build.txt
+	$(INSTALL) --no-deps --no-build-isolation --editable .
+	$(BIN)/python requirements/compile_imports.py
+	@touch $@
+
+.venv/.dev: .venv/.runtime requirements/dev.txt
+	$(INSTALL) --require-hashes -r requirements/dev.txt
 	@touch $@
 
 demo: install ## Run the example day with 50 prosumers
 	$(BIN)/tertia demo $(ARGS)
 
-test: install ## Run the tests, all but the slow ones
+test: install-dev ## Run the tests, all but the slow ones
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-slow: install ## Run the full-size reference cases, which need ../shared
+test-slow: install-dev ## Run the full-size cases
 	$(PYTEST) -m slow $(ARGS)
 
-lint: install ## Check style, types and the layering of imports
+lint: install-dev ## Check style, types and the layering of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 AGENTS ?= 10 50
-test-compose: install ## Build the image and test docker-compose.yml with AGENTS="10 50" containers
+test-compose: install-dev ## Build the image and test docker-compose.yml with AGENTS="10 50" containers
 	COMPOSE_TEST_AGENTS="$(AGENTS)" $(BIN)/pytest -v tests/compose/in_containers.py $(ARGS)
 
-chaos: install ## Serve requests while killing, pausing and restarting the services
+chaos: install-dev ## Serve requests while killing, pausing and restarting the services
 	$(BIN)/python -m tests.chaos $(ARGS)
 
-bench: install ## Run the benchmarks; with ARGS, only `python -m benchmarks ARGS`
+bench: install-dev ## Run the benchmarks; with ARGS, only `python -m benchmarks ARGS`
 	$(BIN)/python -m benchmarks $(ARGS)
 ifeq ($(strip $(ARGS)),)
 	mkdir -p out/benchmarks
@@ -54,9 +65,8 @@ ifeq ($(strip $(ARGS)),)
 	$(BIN)/python -m benchmarks.tube paper
 endif
 
-lock: ## Bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--upgrade moves to new versions
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	test -x $(BIN)/uv || $(BIN)/pip install --quiet uv
+lock: .venv/.uv ## Bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--upgrade moves to new versions
 	$(COMPILE) pyproject.toml requirements/build.in --all-extras -o requirements/dev.txt
 	$(COMPILE) pyproject.toml --constraints requirements/dev.txt --no-annotate -o requirements/runtime.txt
 	$(COMPILE) requirements/build.in --constraints requirements/dev.txt --no-annotate -o requirements/build.txt
+	$(COMPILE) requirements/uv.in --no-annotate -o requirements/uv.txt
