@@ -14,6 +14,8 @@ CHECKS = ("lost", "applied twice", "plan mismatches", "invalid schedules", "wron
 
 @dataclass
 class Report:
+    """What a run did, and the problems that its audits found."""
+
     statuses: Counter = field(default_factory=Counter)
     faults: Counter = field(default_factory=Counter)
     in_doubt: int = 0
@@ -41,6 +43,8 @@ class Report:
 
 @dataclass
 class Snapshot:
+    """The state of the system at one moment, for an audit."""
+
     accepted: dict
     """Each request that the TSO took, by id."""
     at_tso: dict
@@ -57,8 +61,8 @@ def audit(snapshot):
     yield from _results(snapshot)
     sites, plans = snapshot.sites, snapshot.plans
     for site_id, site in sites.items():
-        for fault in plan_violations(site, plans[site_id]):
-            yield "invalid schedules", f"{site_id}: {fault}"
+        for violation in plan_violations(site, plans[site_id]):
+            yield "invalid schedules", f"{site_id}: {violation}"
     grid = next(iter(plans.values())).grid
     stored = sum(plans[site_id].export_kw(site) for site_id, site in sites.items())
     if (error := np.abs(stored - snapshot.pool_plan_kw).max()) > TOLERANCE_KW:

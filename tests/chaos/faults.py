@@ -16,6 +16,8 @@ MOMENTS = ("before", "answer", "answer", "prepared", "prepared", "prepared", "co
 
 @dataclass(frozen=True)
 class Fault:
+    """One failure to inject: into which process, how and when."""
+
     target: str
     """`coordinator`, `tso`, `broker`, or an agent's id."""
     action: str
@@ -46,7 +48,10 @@ def draw_faults(rng, site_ids):
 
 
 class Saboteur:
-    """It signals only the processes of its own system, and undoes each fault by itself."""
+    """Injects failures.
+
+    It signals only the processes of its own system, and undoes each fault by itself.
+    """
 
     def __init__(self, system):
         self._system = system

@@ -21,7 +21,7 @@ from tests.chaos.audit import Report, Snapshot, audit
 from tests.chaos.faults import HEARTBEAT_SECONDS, Saboteur, draw_faults
 
 AUDIT_EVERY = 10
-PATIENCE_SECONDS = 180
+TIMEOUT_SECONDS = 180
 ENVIRONMENT = {
     "TERTIA_HEARTBEAT_SECONDS": str(HEARTBEAT_SECONDS),
     "TERTIA_AGENT_TIMEOUT_SECONDS": "2",
@@ -65,6 +65,8 @@ async def run_chaos(folder, requests, agents, seed, faults=draw_faults):
 
 
 class Run:
+    """Plays requests and injected failures against one system, and audits it."""
+
     def __init__(self, system, sites, http):
         self.report = Report()
         self._system, self._sites, self._http = system, sites, http
@@ -85,7 +87,7 @@ class Run:
             self._reach("after")
             self._armed = {}
             if result is None:
-                self.report.problems["lost"].add(f"{request.id}: no result in {PATIENCE_SECONDS} s")
+                self.report.problems["lost"].add(f"{request.id}: no result in {TIMEOUT_SECONDS} s")
                 return
             print(
                 f"{request.id} is {result.status}" + (f": {result.reason}" if result.reason else ""),
@@ -123,7 +125,7 @@ class Run:
 
     async def _serve(self, request):
         """Post until the TSO accepts, and never again: from then on the request is the system's care."""
-        url, deadline = f"{self._system.tso_url}/v1/requests", time.monotonic() + PATIENCE_SECONDS
+        url, deadline = f"{self._system.tso_url}/v1/requests", time.monotonic() + TIMEOUT_SECONDS
         while time.monotonic() < deadline:
             with suppress(httpx.TransportError):
                 if request.id not in self._accepted:
@@ -138,7 +140,7 @@ class Run:
     async def _audit(self):
         """Messages may still be on their way, so a finding counts once it has lasted."""
         await self._saboteur.healed()
-        deadline = time.monotonic() + PATIENCE_SECONDS / 3
+        deadline = time.monotonic() + TIMEOUT_SECONDS / 3
         findings = [("lost", "the system did not come to rest")]
         while findings and time.monotonic() < deadline:
             await asyncio.sleep(HEARTBEAT_SECONDS)

@@ -27,7 +27,10 @@ async def end(task):
 
 
 class Rig:
-    """`async with Rig(broker, folder, sites) as rig:`. Keywords are the coordinator's settings."""
+    """A running pool for a test.
+
+    `async with Rig(broker, folder, sites) as rig:`. Keywords are the coordinator's settings.
+    """
 
     def __init__(self, broker, folder, sites, **settings):
         self.broker, self.folder = broker, folder
@@ -129,7 +132,7 @@ class Rig:
         self.intercept(site_id, incoming=lambda _: None, outgoing=lambda _: None)
 
     def states(self):
-        return {view.id: view.state for view in self.coordinator.agents()}
+        return {view.id: view.state for view in self.coordinator.views.agents()}
 
     async def all_present(self):
         await until(lambda: all(self.states().get(site_id) == "present" for site_id in self.hosts))
@@ -155,7 +158,7 @@ class Rig:
 
     async def set_clock(self, hour):
         await self.tso.publish(subjects.CLOCK, messages.Clock(now=self.time(hour)))
-        await until(lambda: self.coordinator.pool().now == self.time(hour))
+        await until(lambda: self.coordinator.views.pool().now == self.time(hour))
 
     def stored(self, site_id):
         return stored_state(self.folder / "agent", site_id)
@@ -167,15 +170,15 @@ class Rig:
         plan = state.in_force if state else Plan.baseline(site)
         assert not plan_violations(site, plan)
         change = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
-        slots = self.coordinator.pool().grid.parents(plan.grid)
+        slots = self.coordinator.views.pool().grid.parents(plan.grid)
         return np.append(change, 0.0)[slots]
 
     def assert_books_balance(self):
         """The results, the coordinator's pool plan and the agents' disks all tell the same story."""
         on_disk = sum(self.change_kw(site_id) for site_id in self.sites)
-        pool = self.coordinator.pool()
+        pool = self.coordinator.views.pool()
         grid, promised = pool.grid, np.zeros(pool.grid.slots)
-        for result in self.coordinator.results():
+        for result in self.coordinator.views.results():
             if result.status in ("fulfilled", "partial") and result.start >= grid.start:
                 promised[grid.between(result.start, result.end)] += result.delivered_kw
                 if rebound := result.rebound:

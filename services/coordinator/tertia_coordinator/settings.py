@@ -13,6 +13,8 @@ _SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600
 
 
 class CoordinatorSettings(Settings):
+    """How the coordinator negotiates, watches its agents and keeps time."""
+
     method: BusMethodName = "pricing"
     """For requests that name none."""
     deadline_seconds: float | None = Field(default=None, gt=0, le=86400)

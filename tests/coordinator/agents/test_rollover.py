@@ -65,11 +65,11 @@ async def test_a_week_with_a_clock_change_and_restarts_stays_valid_and_bounded(b
                 await rig.all_present()
             rig.assert_books_balance()
             assert {rig.stored(site_id).plan.grid.end for site_id in rig.sites} == {local(day + 2, 0)}
-            sizes.append((rig.coordinator.pool().grid.slots, rig.stored("home-1").plan.grid.slots))
+            sizes.append((rig.coordinator.views.pool().grid.slots, rig.stored("home-1").plan.grid.slots))
 
         assert slots == [5, 5, 4, 5, 5, 5, 5]
         assert np.max(sizes) <= 3 * 24 + 1
-        await until(lambda: rig.coordinator.result_count() <= 3)
+        await until(lambda: rig.coordinator.views.result_count() <= 3)
         assert rig.published[-1].revision == 0
 
         for late in (
@@ -77,7 +77,7 @@ async def test_a_week_with_a_clock_change_and_restarts_stays_valid_and_bounded(b
             Request(id="next-week", power_kw=1, start=local(12, 0)),
         ):
             assert (await rig.serve(late)).status == "rejected"
-        assert rig.coordinator.pool().now == local(6, 12)
+        assert rig.coordinator.views.pool().now == local(6, 12)
 
 
 async def test_a_site_whose_files_end_stays_behind_and_the_others_serve(broker, tmp_path, caplog):
@@ -88,9 +88,44 @@ async def test_a_site_whose_files_end_stays_behind_and_the_others_serve(broker, 
         )
 
         assert (result.status, result.incidents) == ("fulfilled", [])
-        assert list(rig.coordinator.activation("tomorrow").shares_kw) == ["home-2"]
-        assert [view.planned_until for view in rig.coordinator.agents()] == [local(1, 0), local(2, 0)]
+        assert list(rig.coordinator.views.activation("tomorrow").shares_kw) == ["home-2"]
+        assert [view.planned_until for view in rig.coordinator.views.agents()] == [local(1, 0), local(2, 0)]
         assert "site home-1 cannot plan beyond" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("day", "fields", "has_files", "cause"),
+    [
+        (0, {"zone": "nroth"}, True, "no site is in zone"),
+        (4, {"zone": "nroth"}, True, "no site is in zone"),
+        (0, {"power_kw": -3}, True, "has a higher priority"),
+        (1, {}, False, "outside the plan"),
+        (4, {}, False, "outside the plan"),
+    ],
+)
+async def test_a_rejected_request_moves_no_clock(broker, tmp_path, day, fields, has_files, cause):
+    async with Rig(broker, tmp_path, write_sites(tmp_path), roll_over=True) as rig:
+        first = Request(id="first", power_kw=3, start=local(0, 22), priority=1)
+        assert (await rig.serve(first)).status == "fulfilled"
+        for file in [] if has_files else list((tmp_path / "pool").iterdir()):
+            file.unlink()
+
+        terms = {"power_kw": 3, "issued_at": local(day, 20), "start": local(day, 22)} | fields
+        result = await rig.serve(Request(id="wrong", **terms))
+
+        assert (result.status, cause in result.reason) == ("rejected", True), result.reason
+        assert rig.coordinator.views.pool().now == local(0, 0)
+        assert {rig.agent(site_id).plan_manager.now for site_id in rig.sites} == {local(0, 0)}
+        assert (await rig.serve(Request(id="morning", power_kw=3, start=local(0, 6)))).status == "fulfilled"
+
+
+async def test_a_request_days_ahead_takes_the_clock_and_the_plans_along(broker, tmp_path):
+    async with Rig(broker, tmp_path, write_sites(tmp_path), roll_over=True) as rig:
+        result = await rig.serve(Request(id="later", power_kw=3, issued_at=local(5, 9), start=local(5, 10)))
+
+        assert result.status == "fulfilled", result.reason
+        assert rig.coordinator.views.pool().now == local(5, 9)
+        rig.assert_books_balance()
 
 
 async def test_on_the_wall_clock_old_files_start_today_and_nobody_moves_the_time(broker, tmp_path):
@@ -102,7 +137,7 @@ async def test_on_the_wall_clock_old_files_start_today_and_nobody_moves_the_time
         )
 
         assert result.status == "fulfilled", result.reason
-        assert before - timedelta(minutes=1) < rig.coordinator.pool().now <= datetime.now(UTC)
+        assert before - timedelta(minutes=1) < rig.coordinator.views.pool().now <= datetime.now(UTC)
         rig.assert_books_balance()
 
 
@@ -122,11 +157,11 @@ async def home(broker, tmp_path):
             yield rig, api
 
 
-async def test_news_is_planned_in_and_commitments_are_kept_or_covered(home):
+async def test_telemetry_is_planned_in_and_commitments_are_kept_or_redispatched(home):
     rig, api = home
     assert (await rig.serve(rig.request("up", 6, hour=10, issued_at=rig.time(8)))).status == "fulfilled"
     await until(lambda: rig.agent("home-1").plan_manager.now == rig.time(8))
-    share = rig.coordinator.activation("up").shares_kw["home-1"]
+    share = rig.coordinator.views.activation("up").shares_kw["home-1"]
     slots = (await api.get("setpoints", params={"slots": 3})).json()["slots"]
     assert [slot["committed_kw"] for slot in slots] == pytest.approx([0, 0, *share], abs=1e-4)
 
@@ -155,7 +190,7 @@ async def test_news_is_planned_in_and_commitments_are_kept_or_covered(home):
     assert not setpoints.forecasts["load"].stale
 
 
-async def test_bad_news_is_refused_with_its_cause_and_changes_nothing(home):
+async def test_bad_telemetry_is_refused_with_its_cause_and_changes_nothing(home):
     rig, api = home
     await rig.set_clock(8)
     await until(lambda: rig.agent("home-1").plan_manager.now == rig.time(8))

@@ -22,12 +22,12 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium (Debian: ap
 
 MARKED_UP_AGENT = "<img src=x class=injected onerror=alert(1)>"
 MARKED_UP_REQUEST = '</td><b class="injected">up</b> & more/1'
-PATIENCE_MS = 90_000
+TIMEOUT_MS = 90_000
 
 
 @pytest.fixture(scope="module")
 def browser():
-    expect.set_options(timeout=PATIENCE_MS)
+    expect.set_options(timeout=TIMEOUT_MS)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=CHROMIUM)
 
@@ -45,28 +45,28 @@ def system(tmp_path_factory):
 def context(browser):
     """Shared, so that the chart library is compiled once."""
     shared = browser.new_context(timezone_id="Europe/Rome", viewport={"width": 1400, "height": 900})
-    shared.set_default_timeout(PATIENCE_MS)
+    shared.set_default_timeout(TIMEOUT_MS)
     return shared
 
 
 @pytest.fixture
 def page(context):
     """A page on which a script error, or a call to another host, fails the test."""
-    faults = []
+    errors = []
     with context.new_page() as opened:
-        opened.on("pageerror", lambda error: faults.append(error))
+        opened.on("pageerror", lambda error: errors.append(error))
         opened.on(
             "console",
             lambda said: (
                 re.search("Content.Security|TypeError: (?!Failed to fetch)", said.text)
-                and faults.append(said.text)
+                and errors.append(said.text)
             ),
         )
         opened.on(
-            "request", lambda call: re.match("http://127.0.0.1:|data:", call.url) or faults.append(call)
+            "request", lambda call: re.match("http://127.0.0.1:|data:", call.url) or errors.append(call)
         )
         yield opened
-    assert faults == []
+    assert errors == []
 
 
 def plotted(page, chart):
@@ -74,9 +74,9 @@ def plotted(page, chart):
     return page.eval_on_selector(f"#{chart}", "chart => chart.data")
 
 
-def accessibility_faults(page):
+def accessibility_violations(page):
     found = Axe().run(page).response["violations"]
-    return [(fault["id"], [node["target"] for node in fault["nodes"]]) for fault in found]
+    return [(violation["id"], [node["target"] for node in violation["nodes"]]) for violation in found]
 
 
 def test_a_request_is_submitted_by_keyboard_and_followed_to_its_result(system, page):
@@ -129,7 +129,7 @@ def test_a_request_is_submitted_by_keyboard_and_followed_to_its_result(system, p
     lines.filter(has_text="answer").first.press("Enter")
     expect(page.locator("#log-list pre")).to_contain_text('"power_kw"')
     expect(page.locator(".injected")).to_have_count(0)
-    assert accessibility_faults(page) == []
+    assert accessibility_violations(page) == []
 
     page.locator("#zone").select_option("UTC")
     expect(page.locator("#clock")).to_have_text("18:45")
@@ -194,7 +194,7 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
     expect(page.locator("#share-list li")).to_have_text(["site-250+0.25 kW"])
     plotted(page, "pool-chart")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    assert accessibility_faults(page) == []
+    assert accessibility_violations(page) == []
 
 
 def test_the_sites_are_asked_for_an_offer_only_on_a_click(system, page):

@@ -27,7 +27,7 @@ def hold_up(owner, name):
 async def until_all_prepared(rig, request):
     """Stop the coordinator just short of its decision. Returns the event that lets it go on."""
     await rig.submit(request)
-    await until(lambda: any(each.state != "queued" for each in rig.coordinator.pending()))
+    await until(lambda: any(each.state != "queued" for each in rig.coordinator.views.pending()))
     _, go = hold_up(rig.coordinator._leadership, "confirm")
     await until(lambda: all(rig.agent(site_id).plan_manager.prepared for site_id in rig.sites))
     return go
@@ -50,10 +50,10 @@ async def test_a_crash_before_the_decision_serves_the_request_afresh(rig):
 
 
 async def test_a_crash_after_the_decision_commits_it_even_for_agents_that_restart(rig):
-    reached, _ = hold_up(rig.coordinator._negotiations, "announce")
+    reached, _ = hold_up(rig.coordinator._two_phase, "_announce")
     await rig.submit(rig.request("up", 30))
     await reached.wait()
-    [decided] = rig.coordinator.results()
+    [decided] = rig.coordinator.views.results()
     await rig.crash_coordinator()
     for site_id in list(rig.sites)[:2]:
         await rig.stop_agent(site_id)
@@ -64,7 +64,7 @@ async def test_a_crash_after_the_decision_commits_it_even_for_agents_that_restar
     assert_applied_once(rig, decided)
 
 
-async def test_an_agent_that_dies_between_prepare_and_commit_is_covered_before_the_result(rig):
+async def test_an_agent_that_dies_between_prepare_and_commit_is_made_up_for_before_the_result(rig):
     go = await until_all_prepared(rig, rig.request("up", 30))
     promised = {
         site_id: abs(
@@ -89,7 +89,7 @@ async def test_an_agent_that_dies_between_prepare_and_commit_is_covered_before_t
 
 async def test_a_broker_restart_in_the_middle_loses_nothing(rig):
     await rig.submit(rig.request("up", 30))
-    await until(lambda: any(each.history for each in rig.coordinator.pending()))
+    await until(lambda: any(each.history for each in rig.coordinator.views.pending()))
     rig.broker.kill()
     await until(lambda: rig.coordinator.not_ready() == ["the broker is away"])
     await asyncio.to_thread(rig.broker.start)
@@ -122,22 +122,22 @@ async def test_a_coordinator_that_was_taken_over_cannot_commit(rig):
 
     with pytest.raises(NotLeaderError, match="taken over"):
         await rig.coordinating
-    assert old.results() == []
+    assert old.views.results() == []
     await until(lambda: not any(rig.stored(site_id).prepared for site_id in rig.sites))
     assert_applied_once(rig, await rig.serve(rig.request("again", 30)))
 
 
 async def test_agents_whose_fallback_began_before_the_decision_are_not_committed(rig):
     await rig.serve(rig.request("first", 20, hour=15))
-    site_id = next(iter(rig.coordinator.activation("first").shares_kw))
+    site_id = next(iter(rig.coordinator.views.activation("first").shares_kw))
     await rig.submit(rig.request("second", 5, hour=20, issued_at=rig.time(14.75)))
-    await until(lambda: any(each.state != "queued" for each in rig.coordinator.pending()))
+    await until(lambda: any(each.state != "queued" for each in rig.coordinator.views.pending()))
     _, go = hold_up(rig.coordinator._leadership, "confirm")
     await until(lambda: all(rig.agent(each).plan_manager.prepared for each in rig.sites))
 
     rig.intercept(site_id, incoming=lambda message: None if message.kind == "release" else message)
     await until(lambda: rig.agent(site_id).plan_manager.now == rig.time(14.75))
-    rig.coordinator._ledger.now = rig.time(15)  # As a wall clock would move on.
+    rig.coordinator._ledger.clock.advance(rig.time(15))  # As a wall clock would move on.
     assert await rig.agent(site_id).plan_manager.fall_back()
     await until(lambda: rig.states()[site_id] != "present")
     go.set()
@@ -148,12 +148,12 @@ async def test_agents_whose_fallback_began_before_the_decision_are_not_committed
     rig.intercept(site_id)
     await rig.all_present()
     await until(
-        lambda: rig.coordinator._cover.next_unsettled() is None and not rig.coordinator._membership.awaited
+        lambda: rig.coordinator._redispatcher.next_due() is None and not rig.coordinator._membership.awaited
     )
     rig.assert_books_balance()
 
 
-@pytest.mark.parametrize("place", ["scope.job_for", "bus_pool.BusPool.prepare"])
+@pytest.mark.parametrize("place", ["dispatch.eligibility.job_for", "dispatch.bus_pool.BusPool.prepare"])
 async def test_a_request_that_trips_the_coordinator_fails_and_the_next_is_served(rig, monkeypatch, place):
     with monkeypatch.context() as patch:
         patch.setattr(f"tertia_coordinator.{place}", lambda *_: 1 / 0)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("few_rounds")
 async def committed(rig):
     """A request from 15:00 to 17:00 is fulfilled. Gives the agent with the largest share of its last hour."""
     assert (await rig.serve(rig.request("up", 30, hour=15, hours=2))).status == "fulfilled"
-    shares = rig.coordinator.activation("up").shares_kw
+    shares = rig.coordinator.views.activation("up").shares_kw
     return max(shares, key=lambda site_id: sum(shares[site_id][4:]))
 
 
@@ -25,10 +25,16 @@ def has(kind):
     return lambda result: any(each.kind == kind for each in result.incidents)
 
 
-async def settled(rig):
+async def redispatched(rig):
     await rig.all_present()
-    await until(lambda: not any(each.unsettled for each in rig.coordinator._ledger.commitments.values()))
-    await until(lambda: not rig.coordinator.pending() and rig.published[-1] == rig.coordinator.results()[0])
+    await until(
+        lambda: not any(each.needs_redispatch for each in rig.coordinator._ledger.commitments.values())
+    )
+    await until(
+        lambda: (
+            not rig.coordinator.views.pending() and rig.published[-1] == rig.coordinator.views.results()[0]
+        )
+    )
     rig.assert_books_balance()
     return rig.published[-1]
 
@@ -39,16 +45,16 @@ async def test_the_rest_of_a_dead_agents_share_is_dispatched_again(rig, committe
     before = {site_id: rig.change_kw(site_id) for site_id in rig.sites}
     await rig.stop_agent(committed)
 
-    covered = await rig.result("up", has("dispatched_again"))
-    assert (covered.status, covered.revision) == ("fulfilled", 1)
-    assert [(each.kind, each.agent, each.start) for each in covered.incidents] == [
+    amended = await rig.result("up", has("dispatched_again"))
+    assert (amended.status, amended.revision) == ("fulfilled", 1)
+    assert [(each.kind, each.agent, each.start) for each in amended.incidents] == [
         ("lost", committed, rig.time(16)),
         ("dispatched_again", None, rig.time(16)),
     ]
     assert rig.states()[committed] == "lost"
 
     rig.start_agent(committed)
-    final = await settled(rig)
+    final = await redispatched(rig)
     assert final.status == "fulfilled"
     assert has("returned")(final)
     np.testing.assert_allclose(final.delivered_kw, 30, rtol=0.0501)
@@ -66,7 +72,7 @@ async def test_a_cut_off_agent_stops_delivering_before_the_others_start(rig, com
     rig.assert_books_balance()
 
     rig.intercept(committed)
-    assert (await settled(rig)).status == "fulfilled"
+    assert (await redispatched(rig)).status == "fulfilled"
     assert not rig.change_kw(committed).any()
     assert rig.stored(committed).fallback is None
 
@@ -85,12 +91,12 @@ async def test_agents_take_up_their_plans_again_after_a_long_outage(rig, committ
 
     await rig.start_coordinator()
     await until(lambda: not any(rig.stored(site_id).fallback for site_id in rig.sites))
-    assert (await settled(rig)).revision == 0
+    assert (await redispatched(rig)).revision == 0
     assert {site_id: rig.stored(site_id).plan for site_id in rig.sites} == before
 
 
 async def test_slots_that_passed_while_an_agent_was_cut_off_are_reported_short(rig, committed):
-    share = rig.coordinator.activation("up").shares_kw[committed]
+    share = rig.coordinator.views.activation("up").shares_kw[committed]
     first = rig.published[0]
     await rig.set_clock(15.8)
     await until(lambda: rig.agent(committed).plan_manager.now == rig.time(15.8))
@@ -99,7 +105,7 @@ async def test_slots_that_passed_while_an_agent_was_cut_off_are_reported_short(r
     await until(lambda: rig.states()[committed] == "lost" and rig.stored(committed).fallback)
     rig.intercept(committed)
 
-    final = await settled(rig)
+    final = await redispatched(rig)
     assert final.status == "partial"
     assert "dropped out" in final.reason
     np.testing.assert_allclose(final.delivered_kw[:4], first.delivered_kw[:4])
@@ -115,7 +121,7 @@ async def test_a_pool_that_cannot_cover_says_so_and_tries_again_when_agents_retu
 
     for site_id in rig.sites:
         rig.start_agent(site_id)
-    assert (await settled(rig)).status == "fulfilled"
+    assert (await redispatched(rig)).status == "fulfilled"
 
 
 async def test_an_agent_that_lost_its_store_is_believed_and_covered_for(rig, committed):
@@ -124,7 +130,7 @@ async def test_an_agent_that_lost_its_store_is_believed_and_covered_for(rig, com
     rig.start_agent(committed)
 
     await rig.result("up", has("dispatched_again"))
-    assert (await settled(rig)).status == "fulfilled"
+    assert (await redispatched(rig)).status == "fulfilled"
 
 
 async def test_a_broker_that_hangs_loses_no_agent(rig, committed):
@@ -136,10 +142,10 @@ async def test_a_broker_that_hangs_loses_no_agent(rig, committed):
     finally:
         rig.broker.process.send_signal(signal.SIGCONT)
     await until(lambda: not any(rig.stored(site_id).fallback for site_id in rig.sites))
-    assert (await settled(rig)).revision == 0
+    assert (await redispatched(rig)).revision == 0
 
 
-async def test_a_cover_that_nobody_could_serve_is_tried_again(rig, committed):
+async def test_a_redispatch_that_nobody_could_serve_is_tried_again(rig, committed):
     others = [site_id for site_id in rig.sites if site_id != committed]
     failed = set()
 

@@ -59,7 +59,7 @@ async def test_the_others_cover_for_an_agent_that_stops(rig, monkeypatch, fault)
     monkeypatch.setattr(Subproblem, "answer", stuck)
     await rig.submit(rig.request("up", 30))
     await until(reached.is_set)
-    assert rig.coordinator.progress("up").state == "negotiating"
+    assert rig.coordinator.views.progress("up").state == "negotiating"
     if fault == "dies":
         await rig.stop_agent(culprit)
     result = await rig.result("up")
@@ -119,7 +119,7 @@ async def test_replaying_all_past_traffic_in_any_order_changes_nothing(rig):
 
     def everything():
         plans = {site_id: rig.stored(site_id) for site_id in rig.sites}
-        return plans, rig.coordinator.pool(), rig.coordinator.results()
+        return plans, rig.coordinator.views.pool(), rig.coordinator.views.results()
 
     before = everything()
     coordinator = await rig.connect(Role.COORDINATOR)

@@ -22,14 +22,14 @@ async def test_requests_are_served_in_order_and_build_on_each_other(rig):
     np.testing.assert_allclose(second.delivered_kw, [-20, -25], rtol=0.0501)
     rig.assert_books_balance()
 
-    activation = rig.coordinator.activation("first")
+    activation = rig.coordinator.views.activation("first")
     assert len(activation.history) == first.rounds.relaxed + first.rounds.exact > 0
     np.testing.assert_allclose(
         np.sum([*activation.shares_kw.values()], axis=0), first.delivered_kw, atol=1e-4
     )
     assert first.effort.bytes_per_agent > 0
     assert rig.coordinator.counters.results == {"fulfilled": 2}
-    assert rig.coordinator.pending() == rig.coordinator.not_ready() == []
+    assert rig.coordinator.views.pending() == rig.coordinator.not_ready() == []
     for message in rig.traffic:
         messages.decode(message.kind, message.data)
 
@@ -45,7 +45,7 @@ async def test_what_cannot_be_served_changes_nothing(rig):
     assert "tertia dispatch --method central" in central.reason
     assert "off the grid" in off_grid.reason
     assert rig.coordinator.counters.bad_messages == 1
-    assert rig.coordinator.pool().now == rig.grid.start
+    assert rig.coordinator.views.pool().now == rig.grid.start
     assert all(rig.stored(site_id) is None for site_id in rig.sites)
 
 
@@ -66,22 +66,24 @@ async def test_a_request_out_of_reach_is_partial_and_sent_again_is_not_served_ag
 async def test_an_agent_on_another_grid_is_declined_until_the_old_pool_is_gone(rig, sites):
     rig.sites["odd"] = sites[0].model_copy(update={"id": "odd", "start": sites[0].start - timedelta(days=1)})
     rig.start_agent("odd")
-    [view] = await until(lambda: [each for each in rig.coordinator.agents() if each.state == "declined"])
+    [view] = await until(
+        lambda: [each for each in rig.coordinator.views.agents() if each.state == "declined"]
+    )
     assert view.id == "odd"
     assert "time grid" in view.reason
-    assert rig.coordinator.present == len(sites)
+    assert rig.coordinator.views.present == len(sites)
 
     for site in sites:
         await rig.stop_agent(site.id)
     await until(lambda: rig.states() == {"odd": "present"})
-    assert rig.coordinator.pool().grid == rig.sites["odd"].grid
+    assert rig.coordinator.views.pool().grid == rig.sites["odd"].grid
 
 
 async def test_a_request_waits_for_the_expected_agents_but_not_beyond_its_deadline(broker, tmp_path, sites):
     async with Rig(broker, tmp_path, sites[:1], expected_agents=2, deadline_seconds=1) as rig:
         assert rig.coordinator.not_ready() == ["1 of 2 agents have joined"]
         await rig.stop_agent(sites[0].id)
-        await until(lambda: rig.coordinator.present == 0)
+        await until(lambda: rig.coordinator.views.present == 0)
         result = await rig.serve(rig.request("alone", 5))
     assert (result.status, result.reason) == ("failed", "no agent is present")
     assert result.seconds >= 1

@@ -79,14 +79,14 @@ async def test_a_higher_priority_displaces_a_lower_one_which_moves_to_the_other_
 
 async def test_rebound_stays_under_the_peak_and_clear_of_other_commitments(rig):
     earlier = await rig.serve(rig.request("earlier", 10, hour=23.75, hours=0.25, issued_at=rig.time(21)))
-    before = np.array(rig.coordinator.pool().plan_kw)
+    before = np.array(rig.coordinator.views.pool().plan_kw)
     fields = {"issued_at": rig.time(21.75), "allow_rebound": True, "max_peak_kw": "planned"}
     result = await rig.serve(rig.request("rebound", 30, hour=22.5, hours=0.25, **fields))
 
     assert result.status == "fulfilled"
     assert (result.rebound.start, result.rebound.end) == (rig.time(22), earlier.start)
     assert np.abs(result.rebound.power_kw).max() > 1
-    after, slot = np.array(rig.coordinator.pool().plan_kw), rig.grid.slot_at(result.start)
+    after, slot = np.array(rig.coordinator.views.pool().plan_kw), rig.grid.slot_at(result.start)
     around = rig.grid.between(result.rebound.start, result.rebound.end)
     aim = before + 30 * (np.arange(len(before)) == slot)
     assert (

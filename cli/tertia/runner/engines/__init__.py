@@ -7,6 +7,8 @@ from tertia_shared.protocol.request import Request, Result
 
 
 class Engine(Protocol):
+    """Serves requests one after another, and keeps the plans that they lead to."""
+
     def serve(self, request: Request, order: bytes | None = None) -> Result:
         """Serve a request that has an id and a method, starting from the plans that earlier ones left.
 

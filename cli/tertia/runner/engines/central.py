@@ -15,9 +15,10 @@ from tertia_agent.scheduling.load_site import load_site
 from tertia_agent.site.plan import Plan, change_violations, plan_violations
 from tertia_coordinator.optimisation.pool import MethodError, ShortfallError
 from tertia_coordinator.requests.activation_order import ActivationOrder
-from tertia_coordinator.requests.admission import Admitted, RejectedError, accepting, admit, complete
-from tertia_coordinator.requests.rebound import separate, widen
-from tertia_coordinator.requests.results import missed_kw, served, unserved
+from tertia_coordinator.requests.admission import Admitted, RejectedError
+from tertia_coordinator.requests.flow import Delivery, RequestFlow
+from tertia_coordinator.requests.rebound import taken_by, widen
+from tertia_coordinator.requests.results import missed_kw
 from tertia_lab.central import CentralSolution, solve_central
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.request import Request, Result
@@ -28,6 +29,8 @@ T = TypeVar("T")
 
 
 class CentralEngine:
+    """Serves each request with one MILP over all the sites, as the reference for the other methods."""
+
     def __init__(self, pool: Path, deadline_seconds: float | None, show: Callable[[str], None]) -> None:
         show("Reading the pool")
         files = site_files(pool)
@@ -46,51 +49,43 @@ class CentralEngine:
     def plans(self) -> dict[str, Plan]:
         return {site.id: plan for site, plan in zip(self._sites, self._plans, strict=True)}
 
+    def result(self, request: str) -> Result | None:
+        return self._results.get(request)
+
+    def acceptance(self, offer: str) -> str | None:
+        return self._taken.get(offer)
+
     def serve(self, request: Request, order: bytes | None = None) -> Result:
         self._show(f"{request.id}: solving one MILP over {len(self._sites):,} sites")
         began, grid = time.monotonic(), self._plans[0].grid
+        flow = RequestFlow(request, "central", lambda: (grid, self._now))
         try:
-            if request.accepts:
-                request = accepting(
-                    request, self._results.get(request.accepts), self._taken.get(request.accepts)
-                )
-            result = self._serve(complete(request, grid, self._now, "central"), grid, began)
+            delivery = self._dispatch(flow, grid)
         except RejectedError as error:
-            request = complete(request, grid, self._now, "central")
-            result = unserved(request, grid, "rejected", str(error), seconds=time.monotonic() - began)
+            result = flow.rejected(error, seconds=time.monotonic() - began)
+        except MethodError as error:
+            result = flow.failed(error, seconds=time.monotonic() - began)
+        else:
+            result = flow.served(delivery, seconds=time.monotonic() - began)
         self._results[result.id] = result
         if request.accepts and result.is_committed:
             self._taken[request.accepts] = result.id
         return result
 
-    def _serve(self, request: Request, grid: TimeGrid, began: float) -> Result:
+    def _dispatch(self, flow: RequestFlow, grid: TimeGrid) -> Delivery:
+        request = flow.complete(self)
         if request.priority:
             raise RejectedError(
                 "method central keeps no account of shares, so it knows no priority; use pricing"
             )
-        bids = ActivationOrder(request, grid, self._now) if request.bids else None
-        admitted = bids.admitted if bids else admit(request, grid, self._now)
-        wide = self._widened(admitted, grid)
-        self._now = admitted.now
-        try:
-            solution = _interruptibly(lambda: self._solve_order(bids) if bids else self._solve(wide))
-        except MethodError as error:
-            result = unserved(admitted.request, grid, "failed", str(error), seconds=time.monotonic() - began)
-            return bids.conclude(result) if bids else result
+        wide = self._widened(flow.admit(), grid)
+        self._now = wide.now
+        solution = _interruptibly(lambda: self._solve_order(flow.order) if flow.order else self._solve(wide))
         if not request.offer_only:
             for index, plan in zip(self._concerned(request), solution.plans, strict=True):
                 self._plans[index] = plan
-        delivered_kw, rebound = separate(grid, admitted.window, wide.window, solution.delivered_kw)
-        result = served(
-            admitted,
-            delivered_kw,
-            len(self._sites),
-            f"the pool holds {solution.share:.1%} of the band's near edge",
-            seconds=time.monotonic() - began,
-            gap_bound_eur=solution.gap_eur if solution.gap_eur < float("inf") else None,
-            rebound=rebound,
-        )
-        return bids.conclude(result) if bids else result
+        cause = f"the pool holds {solution.share:.1%} of the band's near edge"
+        return Delivery(wide.window, solution.delivered_kw, len(self._sites), cause, solution.gap_eur)
 
     def _concerned(self, request: Request) -> list[int]:
         if indices := [index for index, site in enumerate(self._sites) if request.zone in (None, site.zone)]:
@@ -99,11 +94,8 @@ class CentralEngine:
 
     def _widened(self, admitted: Admitted, grid: TimeGrid) -> Admitted:
         """With the rebound that the request allows, which keeps clear of earlier commitments."""
-        request, taken = admitted.request, np.zeros(grid.slots, dtype=bool)
-        for other in self._results.values():
-            is_near = other.request and (not request.zone or other.request.zone in (None, request.zone))
-            if is_near and other.is_committed and other.start and other.end:
-                taken[grid.between(other.start, other.end)] = True
+        request = admitted.request
+        taken = taken_by(self._results.values(), request, grid)
         exports = [self._plans[index].export_kw(self._sites[index]) for index in self._concerned(request)]
         window, coupling = widen(
             request, grid, admitted.window, admitted.coupling, np.sum(exports, axis=0), taken

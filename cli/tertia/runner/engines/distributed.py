@@ -22,6 +22,8 @@ COMMIT_SECONDS = 600.0
 
 
 class DistributedEngine:
+    """Serves each request through a running system, and waits for its result."""
+
     def __init__(self, system: System, settings: CoordinatorSettings, show: Callable[[str], None]) -> None:
         self._system = system
         self._settings = settings
@@ -46,12 +48,12 @@ class DistributedEngine:
         else:
             accepted = tso.post("/v1/requests", json=request.model_dump(mode="json", exclude_none=True))
         location = _checked(accepted, request).headers["Location"]
-        patience = self._settings.deadline_for(request.method or "") + COMMIT_SECONDS
+        timeout = self._settings.deadline_for(request.method or "") + COMMIT_SECONDS
         sent = shown = time.monotonic()
         while (answer := _checked(tso.get(location), request)).status_code == httpx.codes.ACCEPTED:
             self._system.check()
-            if time.monotonic() > sent + patience:
-                raise RunError(f"request {request.id!r} has no result after {patience:.0f} s")
+            if time.monotonic() > sent + timeout:
+                raise RunError(f"request {request.id!r} has no result after {timeout:.0f} s")
             if time.monotonic() > shown + PROGRESS_SECONDS + SLOWING * (shown - sent):
                 self._show_progress(str(request.id))
                 shown = time.monotonic()

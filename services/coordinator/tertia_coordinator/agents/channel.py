@@ -1,7 +1,9 @@
 """The coordinator's line to the agents."""
 
 import time
+from typing import Any
 
+from tertia_coordinator.state.clock import PoolClock
 from tertia_shared.protocol import subjects
 from tertia_shared.protocol.messages import Command, RollCall, kind_of
 from tertia_shared.transport.bus import Bus, Message, encode
@@ -10,11 +12,14 @@ _ECHO_SECONDS = 1.0
 
 
 class Channel:
-    """What is sent while the broker is away is dropped: it would come late, and is asked again anyway."""
+    """Sends commands to the agents.
 
-    def __init__(self, bus: Bus) -> None:
+    What is sent while the broker is away is dropped: it would come late, and is asked again anyway.
+    """
+
+    def __init__(self, bus: Bus, clock: PoolClock | None = None) -> None:
         self.epoch = 0
-        self._bus = bus
+        self._bus, self._clock = bus, clock or PoolClock()
         self._unechoed_since: float | None = None
 
     @property
@@ -27,6 +32,10 @@ class Channel:
     def has_echoed(self) -> bool:
         return self._bus.is_connected and self._unechoed_since is None
 
+    def heading(self) -> dict[str, Any]:
+        """The fields of a command that tells the time."""
+        return {"epoch": self.epoch, "now": self._clock.now, "wall": self._clock.is_wall}
+
     def hear_echo(self, _: Message) -> None:
         """For the subscription to our own roll calls."""
         self._unechoed_since = None
@@ -36,17 +45,17 @@ class Channel:
             self._unechoed_since = time.monotonic()
         await self.broadcast(call)
 
-    async def tell(self, agent: str, order: Command) -> int:
+    async def tell(self, agent: str, command: Command) -> int:
         """Returns the payload's size."""
-        return await self._send(subjects.to_agent(agent, kind_of(order)), order)
+        return await self._send(subjects.to_agent(agent, kind_of(command)), command)
 
-    async def broadcast(self, order: Command) -> int:
+    async def broadcast(self, command: Command) -> int:
         """Returns the payload's size."""
-        return await self._send(subjects.to_pool(kind_of(order)), order)
+        return await self._send(subjects.to_pool(kind_of(command)), command)
 
-    async def _send(self, subject: str, order: Command) -> int:
+    async def _send(self, subject: str, command: Command) -> int:
         if not self._bus.is_connected:
             return 0
-        data = encode(order)
+        data = encode(command)
         await self._bus.publish(subject, data)
         return len(data)

@@ -1,6 +1,6 @@
 """Whether an agent's time grid fits the pool's, and how the pool's grid follows the agents'."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -33,20 +33,21 @@ def objection(ledger: Ledger, hello: Hello, settings: CoordinatorSettings, is_id
 def make_room(ledger: Ledger, grid: TimeGrid, settings: CoordinatorSettings) -> None:
     """Fit the ledger to an agent against which there is no objection."""
     if ledger.grid is None or not _fits(grid, ledger.grid, settings):
-        ledger.start_over(grid, datetime.now(UTC) if settings.on_wall_clock else grid.start)
-    ours, now = ledger.clock
+        ledger.start_over(grid)
+    ours, now = ledger.grid_and_now
+    end = min(grid.end, _edge_before(ours, now + FURTHEST_PLAN))
+    if end > ours.end:
+        slide(ledger, end)
 
-    def edge_before(time: datetime) -> datetime:
-        return time - (time - ours.start) % ours.step
 
-    end = min(grid.end, edge_before(now + FURTHEST_PLAN))
-    if end <= ours.end:
-        return
-    start = max(ours.start, edge_before(min(now, end) - KEPT_PAST))
+def slide(ledger: Ledger, end: datetime) -> None:
+    """Let the pool's grid end there, and drop the past that no commitment needs."""
+    ours, now = ledger.grid_and_now
+    start = max(ours.start, _edge_before(ours, min(now, end) - KEPT_PAST))
     for commitment in sorted(ledger.commitments.values(), key=lambda each: -each.slots(ours).stop):
         slots = commitment.slots(ours)
         if ours.edges[slots.stop] > start:
-            start = min(start, edge_before(ours.edges[slots.start]))
+            start = min(start, _edge_before(ours, ours.edges[slots.start]))
     ledger.regrid(
         TimeGrid(
             start=start,
@@ -55,6 +56,10 @@ def make_room(ledger: Ledger, grid: TimeGrid, settings: CoordinatorSettings) -> 
             splits=tuple(each for each in ours.splits if each > start),
         )
     )
+
+
+def _edge_before(grid: TimeGrid, time: datetime) -> datetime:
+    return time - (time - grid.start) % grid.step
 
 
 def _fits(grid: TimeGrid, ours: TimeGrid, settings: CoordinatorSettings) -> bool:

@@ -4,14 +4,13 @@ import asyncio
 import logging
 from datetime import UTC, datetime, timedelta
 
+from tertia_coordinator.agents import grid_alignment
 from tertia_coordinator.agents.channel import Channel
 from tertia_coordinator.agents.membership import Membership
-from tertia_coordinator.requests import admission
-from tertia_coordinator.requests.activation_order import ActivationOrder
 from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.ledger import Ledger, Member
-from tertia_shared.core.time_grid import MAX_SLOTS
+from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 from tertia_shared.protocol.messages import PlanAhead
 from tertia_shared.protocol.request import Request
 
@@ -23,7 +22,7 @@ LONGEST_JUMP = timedelta(days=7)
 """A simulated clock may be moved this far past the plan's end at once."""
 _TICK_SECONDS = 0.05
 _RESEND_TICKS = 40
-_PATIENCE = 6
+_PLANNING_TIMEOUTS = 6
 """In agent timeouts, since a day's plan is a larger problem than a round's."""
 
 
@@ -32,7 +31,10 @@ def _hour_after(time: datetime) -> datetime:
 
 
 class Rollover:
-    """Does nothing unless the settings roll the plan over."""
+    """Asks the agents to plan further days.
+
+    Does nothing unless the settings roll the plan over.
+    """
 
     def __init__(
         self, ledger: Ledger, membership: Membership, channel: Channel, settings: CoordinatorSettings
@@ -43,10 +45,6 @@ class Rollover:
         """For each agent that could not plan: until when it was asked to, and when to ask again."""
         self._waiting: dict[str, Member] = {}
 
-    def read_clock(self) -> None:
-        if self._settings.on_wall_clock and self._ledger.grid:
-            self._ledger.now = datetime.now(UTC)
-
     async def keep_ahead(self) -> None:
         if self._settings.rolls_over and self._ledger.now:
             hour = _hour_after(self._ledger.now)
@@ -54,13 +52,16 @@ class Rollover:
                 self._checked = state
                 await self._plan_until(hour + timedelta(hours=self._settings.plan_ahead_hours - 1))
 
-    async def make_room(self, request: Request) -> None:
-        """Have the agents plan as far as a completed request needs, unless it will be rejected anyway."""
-        grid, now = self._ledger.clock
+    def grid_for(self, request: Request) -> TimeGrid | None:
+        """The grid on which to judge a completed request before anyone plans for it. None if nobody would.
+
+        Raises `RejectedError` if its window is too far ahead.
+        """
+        grid, now = self._ledger.grid_and_now
         assert request.issued_at
         assert request.end
         if not self._settings.rolls_over or request.issued_at > grid.end + LONGEST_JUMP:
-            return
+            return None
         now = max(now, request.issued_at)
         if request.end > now + LONGEST_NOTICE:
             raise RejectedError(
@@ -68,14 +69,30 @@ class Rollover:
             )
         start = max(grid.start, now - (now - grid.start) % grid.step)
         splits = tuple(each for each in grid.splits if each > start)
-        ahead = grid.model_copy(update={"start": start, "whole_slots": MAX_SLOTS, "splits": splits})
-        if request.bids:
-            ActivationOrder(request, ahead, now)
-        else:
-            admission.admit(request, ahead, now)
-        self._ledger.now = now
-        await self.keep_ahead()
-        await self._plan_until(request.end)
+        return grid.model_copy(update={"start": start, "whole_slots": MAX_SLOTS, "splits": splits})
+
+    async def make_room(self, request: Request) -> None:
+        """Have the agents plan to the end of the request's window, at the pool's present time if they can.
+
+        Plans reach only `LONGEST_NOTICE` ahead. For a later window the clock must jump first, and it does so
+        only if one of the request's sites has planned that far.
+        """
+        assert request.issued_at
+        assert request.end
+        ledger = self._ledger
+        reach = ledger.grid_and_now[1] + LONGEST_NOTICE
+        await self._plan_until(min(request.end, reach))
+        sites = (each for each in ledger.members.values() if request.zone in (None, each.zone))
+        if request.end > reach and any(each.until >= reach for each in sites):
+            ledger.clock.advance(request.issued_at)
+            await self.keep_ahead()
+            await self._plan_until(request.end)
+
+    async def follow_clock(self) -> None:
+        """After an admitted request has moved the clock: drop the old past, and plan ahead."""
+        if self._settings.rolls_over:
+            grid_alignment.slide(self._ledger, self._ledger.grid_and_now[0].end)
+            await self.keep_ahead()
 
     def on_stalled(self, agent: str) -> None:
         if member := self._waiting.pop(agent, None):
@@ -84,7 +101,7 @@ class Rollover:
             )
 
     async def _plan_until(self, until: datetime) -> None:
-        _, now = self._ledger.clock
+        _, now = self._ledger.grid_and_now
 
         def is_due(member: Member) -> bool:
             asked, again = self._tried.get(member.id, (now, now))
@@ -92,12 +109,15 @@ class Rollover:
 
         behind = [member for member in self._membership.present() if is_due(member)]
         self._waiting = {member.id: member for member in behind}
-        order = PlanAhead(epoch=self._channel.epoch, now=now, wall=self._settings.on_wall_clock, until=until)
+        command = PlanAhead(**self._channel.heading(), until=until)
         quiet = 0
-        while self._waiting and quiet * _TICK_SECONDS < _PATIENCE * self._settings.agent_timeout_seconds:
+        while (
+            self._waiting
+            and quiet * _TICK_SECONDS < _PLANNING_TIMEOUTS * self._settings.agent_timeout_seconds
+        ):
             if quiet % _RESEND_TICKS == 0 and (quiet or len(self._waiting) == len(behind)):
                 for agent in list(self._waiting):
-                    await self._channel.tell(agent, order)
+                    await self._channel.tell(agent, command)
             count = len(self._waiting)
             await asyncio.sleep(_TICK_SECONDS + count / 10_000)
             self._waiting = {

@@ -17,7 +17,7 @@ def create_api(
     def readiness() -> str:
         if reasons := coordinator.not_ready():
             raise NotReadyError("; ".join(reasons))
-        return f"Agents present: {coordinator.present} of {coordinator.known}."
+        return f"Agents present: {coordinator.views.present} of {coordinator.views.known}."
 
     app = create_app(
         "Tertia coordinator",
@@ -26,7 +26,7 @@ def create_api(
         readiness,
     )
     app.registry.register(Metrics(coordinator, bus, log))
-    pool.add_routes(app, coordinator)
+    pool.add_routes(app, coordinator.views)
     offers.add_routes(app, coordinator, stopping)
     messages.add_routes(app, log, stopping)
     dashboard.add_routes(app, settings)

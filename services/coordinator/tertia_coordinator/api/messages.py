@@ -67,7 +67,10 @@ def add_routes(app: Api, log: MessageLog, stopping: asyncio.Event) -> None:
 
 
 class _Streams:
-    """Each stream looks into the log by itself, so that recording a message wakes nobody."""
+    """The open event streams of messages.
+
+    Each stream looks into the log by itself, so that recording a message wakes nobody.
+    """
 
     def __init__(self, log: MessageLog, stopping: asyncio.Event) -> None:
         self._log = log

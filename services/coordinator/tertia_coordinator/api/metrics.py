@@ -15,6 +15,8 @@ from tertia_shared.transport.bus import Bus
 
 
 class Metrics(Collector):
+    """Gives Prometheus the coordinator's gauges and counters."""
+
     def __init__(self, coordinator: Coordinator, bus: Bus, log: MessageLog) -> None:
         self._coordinator = coordinator
         self._bus = bus
@@ -26,7 +28,7 @@ class Metrics(Collector):
 
     def _state(self) -> Iterator[Metric]:
         coordinator = self._coordinator
-        states = Counter(agent.state for agent in coordinator.agents())
+        states = Counter(agent.state for agent in coordinator.views.agents())
         agents = GaugeMetricFamily("tertia_agents", "Agents, by state.", labels=["state"])
         for state in get_args(AgentState):
             agents.add_metric([state], states[state])
@@ -34,7 +36,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("tertia_ready", "1 if /readyz says so.", not coordinator.not_ready())
         yield GaugeMetricFamily("tertia_broker_connected", "1 if it is.", self._bus.is_connected)
         yield GaugeMetricFamily(
-            "tertia_requests_pending", "Being served or queued.", len(coordinator.pending())
+            "tertia_requests_pending", "Being served or queued.", len(coordinator.views.pending())
         )
 
     def _totals(self) -> Iterator[Metric]:

@@ -18,6 +18,8 @@ _LOOK_UP_SECONDS = 0.5
 
 
 class OfferParameters(Parties, OfferQuery):
+    """The query of a call for an offer, with the parties for a bid document."""
+
     document: Version | None = None
     """Answer with the bids as a ReserveBid_MarketDocument of this version."""
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Query, Response
 
-from tertia_coordinator.service import Coordinator
+from tertia_coordinator.service.views import Views
 from tertia_coordinator.state.views import Activation, AgentState, AgentView, PoolView, Progress
 from tertia_shared.core.schema import Schema, Zone
 from tertia_shared.protocol.request import Result
@@ -16,6 +16,8 @@ Offset = Annotated[int, Query(ge=0, le=10**9, description="How many to skip.")]
 
 
 class Agents(Schema):
+    """A page of the agents that the coordinator knows."""
+
     count: int
     """All that the coordinator knows, whatever the filter."""
     present: int
@@ -23,6 +25,8 @@ class Agents(Schema):
 
 
 class Activations(Schema):
+    """A page of results, and the requests that have none yet."""
+
     count: int
     """All results, whatever the page."""
     pending: list[Progress]
@@ -31,7 +35,7 @@ class Activations(Schema):
     """Newest first."""
 
 
-def add_routes(app: Api, coordinator: Coordinator) -> None:
+def add_routes(app: Api, views: Views) -> None:
     @app.get("/v1/agents", tags=["pool"])
     async def list_agents(
         state: Annotated[list[AgentState], Query(description="Only agents in these states.")] = [],  # noqa: B006
@@ -39,18 +43,18 @@ def add_routes(app: Api, coordinator: Coordinator) -> None:
         limit: Annotated[int, Query(ge=0, le=100_000)] = 100_000,
     ) -> Agents:
         """Who is there."""
-        known = coordinator.agents()
+        known = views.agents()
         chosen = [agent for agent in known if not state or agent.state in state]
-        return Agents(count=len(known), present=coordinator.present, agents=chosen[offset : offset + limit])
+        return Agents(count=len(known), present=views.present, agents=chosen[offset : offset + limit])
 
     @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined, or none there."}))
     async def get_pool(
         zone: Annotated[Zone | None, Query(description="Only the sites in this zone.")] = None,
     ) -> PoolView:
         """The pool's baseline and current plan."""
-        if zone is not None and all(agent.zone != zone for agent in coordinator.agents()):
+        if zone is not None and all(agent.zone != zone for agent in views.agents()):
             raise ProblemError.at(404, "zone", "no agent is in this zone")
-        if (pool := coordinator.pool(zone)) is None:
+        if (pool := views.pool(zone)) is None:
             raise ProblemError(404, "No agent has joined yet.")
         return pool
 
@@ -60,9 +64,9 @@ def add_routes(app: Api, coordinator: Coordinator) -> None:
     ) -> Activations:
         """The results, and the requests that have none yet."""
         return Activations(
-            count=coordinator.result_count(),
-            pending=[progress.model_copy(update={"history": []}) for progress in coordinator.pending()],
-            activations=coordinator.results(offset, limit),
+            count=views.result_count(),
+            pending=[progress.model_copy(update={"history": []}) for progress in views.pending()],
+            activations=views.results(offset, limit),
         )
 
     @app.get(
@@ -77,7 +81,7 @@ def add_routes(app: Api, coordinator: Coordinator) -> None:
         after_round: Annotated[int, Query(ge=0, description="Leave out the rounds up to this one.")] = 0,
     ) -> Response:
         """A result, with each round's prices and summed profile, and each agent's share."""
-        found = coordinator.activation(id) or coordinator.progress(id)
+        found = views.activation(id) or views.progress(id)
         if found is None:
             raise ProblemError.at(404, "id", "no request with this id has reached the coordinator")
         history = [round_ for round_ in found.history if round_.round > after_round]

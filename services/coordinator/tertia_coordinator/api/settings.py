@@ -11,6 +11,8 @@ DEFAULT_PORT = 8000
 
 
 class ApiSettings(CoordinatorSettings, WebSettings):
+    """All settings of the coordinator's process, with those of its API and message log."""
+
     tso_url: HttpUrl | None = None
     """Where the dashboard's form sends its requests."""
     message_log_mib: float = Field(default=32, ge=0.01, le=4096)

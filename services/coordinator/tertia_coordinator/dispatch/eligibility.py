@@ -8,34 +8,59 @@ import numpy as np
 from tertia_coordinator.dispatch.two_phase_commit import Job
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.requests import rebound
-from tertia_coordinator.requests.admission import RejectedError
+from tertia_coordinator.requests.admission import Admitted, RejectedError
 from tertia_coordinator.state.commitment import Commitment
-from tertia_coordinator.state.ledger import NOISE_KW, Ledger
+from tertia_coordinator.state.ledger import NOISE_KW, Ledger, Member
 from tertia_shared.core.arrays import Floats
+from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.questions import Window
 from tertia_shared.protocol.request import Incident, Request
 
 
 def eligible(ledger: Ledger, request: Request, window: Window, requested_kw: Floats) -> frozenset[str]:
     """Raises `RejectedError` if the request has no site to move."""
-    grid, _ = ledger.clock
-    members = [each for each in ledger.members.values() if request.zone in (None, each.zone)]
-    if request.zone and not members:
-        raise RejectedError(f"no site is in zone {request.zone!r}")
+    members = _in_zone(ledger, request)
     planned = [each for each in members if each.until >= window.end]
     if members and not planned:
         raise RejectedError(f"no site has a plan that reaches {window.end.isoformat()}")
-    finer = window.on(grid)
-    slots = finer.parents(grid)[finer.between(window.start, window.end)]
+    grid, _ = ledger.grid_and_now
+    return frozenset(each.id for each in _unopposed(ledger, request, planned, grid, window, requested_kw))
+
+
+def check_ahead(ledger: Ledger, admitted: Admitted, grid: TimeGrid) -> None:
+    """Raises `RejectedError` if the request would have no site to move even if all had planned this grid."""
+    request = admitted.request
+    _unopposed(ledger, request, _in_zone(ledger, request), grid, admitted.window, admitted.requested_kw)
+
+
+def _in_zone(ledger: Ledger, request: Request) -> list[Member]:
+    members = [each for each in ledger.members.values() if request.zone in (None, each.zone)]
+    if request.zone and not members:
+        raise RejectedError(f"no site is in zone {request.zone!r}")
+    return members
+
+
+def _unopposed(
+    ledger: Ledger,
+    request: Request,
+    members: list[Member],
+    grid: TimeGrid,
+    window: Window,
+    requested_kw: Floats,
+) -> list[Member]:
+    """Those that no request of higher priority asks the other way. `grid` may reach beyond the ledger's."""
+    ours, finer = ledger.grid_and_now[0], window.on(grid)
+    slots = finer.parents(ours)[finer.between(window.start, window.end)]
+    known = (slots >= 0) & (slots < ours.slots)
     for other in ledger.commitments.values():
-        if other.request.priority > request.priority and planned:
-            if (other.on_grid(grid, other.requested_kw)[slots] * requested_kw < 0).any():
-                planned = [each for each in planned if other.request.zone not in (None, each.zone)]
-            if not planned:
+        if other.request.priority > request.priority and members:
+            if (other.on_grid(ours, other.requested_kw)[slots[known]] * requested_kw[known] < 0).any():
+                members = [each for each in members if other.request.zone not in (None, each.zone)]
+            if not members:
                 raise RejectedError(
                     f"it would work against request {other.id!r}, which has a higher priority"
                 )
-    return frozenset(each.id for each in planned)
+    return members
 
 
 def job_for(
@@ -43,14 +68,11 @@ def job_for(
 ) -> Job:
     """Rebound keeps clear of other commitments on these sites, and of slots that they have not planned."""
     assert request.id
-    grid, _ = ledger.clock
+    grid, _ = ledger.grid_and_now
     wide, coupling = window, band
     if request.allow_rebound and agents:
-        taken = np.zeros(grid.slots, dtype=bool)
+        taken = rebound.taken_by((each.result for each in ledger.commitments.values()), request, grid)
         taken[grid.slot_from(min(ledger.members[agent].until for agent in agents)) :] = True
-        for other in ledger.commitments.values():
-            if request.zone is None or other.request.zone in (None, request.zone):
-                taken[other.slots(grid)] = True
         wide, coupling = rebound.widen(request, grid, window, band, ledger.totals_kw(request.zone)[1], taken)
     lead = grid.slot_from(window.start) - grid.slot_from(wide.start)
     others = (each for each in ledger.members.values() if each.id not in agents and not each.lost)
@@ -62,7 +84,7 @@ def _outranked(
     ledger: Ledger, request: Request, agents: Container[str], slots: slice
 ) -> Iterator[tuple[Commitment, dict[str, Floats]]]:
     """Each commitment of lower priority, with these agents' shares of it in these slots."""
-    grid, _ = ledger.clock
+    grid, _ = ledger.grid_and_now
     for other in ledger.commitments.values():
         if other.request.priority < request.priority:
             shares = {agent: other.on_grid(grid, kw)[slots] for agent, kw in other.shares_of(agents).items()}
@@ -78,7 +100,7 @@ def inheritance_kw(ledger: Ledger, request: Request, agents: Container[str], slo
 
 def inherit(ledger: Ledger, heir: Commitment, agents: Container[str]) -> None:
     """Book those shares to the new commitment. The old ones then lack them, and are dispatched again."""
-    grid, _ = ledger.clock
+    grid, _ = ledger.grid_and_now
     slots = heir.slots(grid)
     for other, shares in _outranked(ledger, heir.request, agents, slots):
         for agent, share in shares.items():

@@ -12,10 +12,9 @@ from tertia_coordinator.requests import admission, results
 from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import Ledger
-from tertia_coordinator.state.store import Store
 from tertia_coordinator.state.views import Counters
 from tertia_shared.protocol.questions import Window
-from tertia_shared.protocol.request import MAX_INCIDENTS, Incident
+from tertia_shared.protocol.request import MAX_INCIDENTS, Incident, Result
 
 log = logging.getLogger(__name__)
 
@@ -23,22 +22,23 @@ _METHOD = "pricing"
 
 
 class Redispatcher:
-    def __init__(
-        self, ledger: Ledger, store: Store, negotiations: TwoPhaseCommit, counters: Counters
-    ) -> None:
-        self._ledger, self._store, self._negotiations, self._counters = ledger, store, negotiations, counters
+    """Makes up for the shares that a commitment has lost, and amends its result."""
 
-    def next_unsettled(self) -> Commitment | None:
-        unsettled = (each for each in self._ledger.commitments.values() if each.unsettled)
-        return max(unsettled, key=lambda each: each.request.priority, default=None)
+    def __init__(self, ledger: Ledger, two_phase: TwoPhaseCommit, counters: Counters) -> None:
+        self._ledger, self._two_phase, self._counters = ledger, two_phase, counters
 
-    async def settle(self, commitment: Commitment) -> None:
+    def next_due(self) -> Commitment | None:
+        due = (each for each in self._ledger.commitments.values() if each.needs_redispatch)
+        return max(due, key=lambda each: each.request.priority, default=None)
+
+    async def redispatch(self, commitment: Commitment) -> None:
+        """Ask the pool for what the commitment lacks in the slots that can still change."""
         ledger = self._ledger
-        grid, now = ledger.clock
+        grid, now = ledger.grid_and_now
         free_from, slots = admission.free_from(grid, now), commitment.slots(grid)
         past = max(0, grid.slot_from(free_from) - slots.start)
         promise, delivered_kw = commitment.promise(grid), commitment.delivered_kw
-        seen, agreement = len(commitment.news), None
+        seen, agreement = len(commitment.pending_incidents), None
         if results.missed_kw(promise, delivered_kw, len(ledger.members))[past:].any():
             rest = Coupling(promise.hours[past:], promise.knots_kw[past:], promise.slopes_eur_per_mwh[past:])
             window = Window(
@@ -51,31 +51,31 @@ class Redispatcher:
                 commitment, window, eligibility.less(rest, delivered_kw[past:])
             )
             # Whatever fell away during that negotiation needs another.
-            commitment.unsettled = len(commitment.news) > seen
-            commitment.news += incidents
+            commitment.needs_redispatch = len(commitment.pending_incidents) > seen
+            commitment.pending_incidents += incidents
         else:
-            commitment.unsettled = False
-        self._amend(commitment)
-        if agreement:
-            await self._negotiations.announce(agreement)
+            commitment.needs_redispatch = False
+        ledger.changed_commitments.add(commitment.id)
+        await self._two_phase.decide(
+            agreement, self._amend(commitment) if commitment.pending_incidents else None
+        )
 
     async def _dispatch(
         self, commitment: Commitment, window: Window, lacking: Coupling
     ) -> tuple[list[Incident], Agreement | None]:
         ledger, request, agreement = self._ledger, commitment.request, None
         amount = f"up to {np.abs(lacking.least_kw).max():,.6g} kW"
-        with self._negotiations.showing(request, lacking.least_kw) as statistics:
+        with self._two_phase.showing(request, lacking.least_kw) as statistics:
             try:
                 agents = eligibility.eligible(
                     ledger, request, window, commitment.requested_kw[-lacking.slots :]
                 )
                 job = eligibility.job_for(ledger, request, _METHOD, agents, window, lacking)
-                agreement = await self._negotiations.agree(job, statistics)
+                agreement = await self._two_phase.agree(job, statistics)
             except (MethodError, RejectedError) as error:
                 detail = f"{amount} could not be covered: {error}"
             else:
-                slots = ledger.clock[0].between(job.window.start, job.window.end)
-                ledger.commit(commitment, agreement.negotiation, slots, agreement.power_kw)
+                self._two_phase.book(commitment, agreement)
                 reason = agreement.dispatch.reason
                 detail = f"{len(agreement.power_kw)} agents were asked for {amount}"
                 detail += f": {reason}" if reason else ""
@@ -85,20 +85,17 @@ class Redispatcher:
             Incident(kind="dispatched_again", detail=detail, start=window.start),
         ], agreement
 
-    def _amend(self, commitment: Commitment) -> None:
+    def _amend(self, commitment: Commitment) -> Result:
+        """The result's next revision, with the pending incidents."""
         ledger, before = self._ledger, commitment.result
-        ledger.changed_commitments.add(commitment.id)
-        if not commitment.news:
-            self._store.save(ledger)
-            return
-        grid, sites = ledger.clock[0], len(ledger.members)
+        grid, sites = ledger.grid_and_now[0], len(ledger.members)
         band, delivered_kw = commitment.band(grid), commitment.delivered_kw
-        incidents, cause = [*before.incidents, *commitment.news], commitment.cause
+        incidents, cause = [*before.incidents, *commitment.pending_incidents], commitment.cause
         if results.missed_kw(commitment.promise(grid), delivered_kw, sites).any():
             displaced = any(each.kind == "displaced" for each in incidents)
             cause = "a request of higher priority took its sites" if displaced else "agents dropped out"
             cause += " after the commit, and the others could not make up for all of it"
-        status, reason = results.verdict(band, delivered_kw, sites, cause)
+        status, reason = results.status_and_reason(band, delivered_kw, sites, cause)
         if status == "fulfilled" and any(bid.status != "activated" for bid in before.bids or []):
             status, reason = "partial", commitment.cause
         changes = {
@@ -109,8 +106,8 @@ class Redispatcher:
             "incidents": incidents[-MAX_INCIDENTS:],
             "revision": before.revision + 1,
         }
-        commitment.result, commitment.news = before.model_copy(update=changes), []
-        self._store.save(ledger, commitment.result)
+        commitment.result, commitment.pending_incidents = before.model_copy(update=changes), []
         known = results.shortfall_kwh(band, np.array(before.delivered_kw), sites)
         self._counters.shortfall_kwh += max(0.0, results.shortfall_kwh(band, delivered_kw, sites) - known)
         log.info("request %s is amended, and %s", before.id, status)
+        return commitment.result

@@ -12,22 +12,24 @@ from typing import Literal
 
 import numpy as np
 
-from tertia_coordinator.agents.bus_pool import BusPool, RoundStatistics, Terms
 from tertia_coordinator.agents.channel import Channel
 from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.dispatch.bus_pool import BusPool, RoundStatistics, Terms
 from tertia_coordinator.optimisation.admm import admm
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.methods import METHODS
 from tertia_coordinator.optimisation.pool import Dispatch, MethodError, ShortfallError
 from tertia_coordinator.requests.results import missed_kw, rounded
 from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.leadership import Leadership, NotLeaderError
+from tertia_coordinator.state.ledger import Ledger
 from tertia_coordinator.state.store import Store
 from tertia_coordinator.state.views import Counters
 from tertia_shared.core.arrays import Floats
-from tertia_shared.protocol.messages import Abort, Commit
+from tertia_shared.protocol.messages import Abort, Commit, Reply
 from tertia_shared.protocol.questions import Window
-from tertia_shared.protocol.request import Request
+from tertia_shared.protocol.request import Request, Result, Round
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,8 @@ _RETRY_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Job:
+    """What one negotiation must achieve, by which method, and with which agents."""
+
     request: str
     method: str
     window: Window
@@ -58,7 +62,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Agreement:
-    """Schedules that are prepared. Store the decision before anything is awaited, then `announce` it."""
+    """Schedules that are prepared. `book` them and `decide` before anything else is awaited."""
 
     job: Job
     negotiation: int
@@ -82,10 +86,11 @@ class Live:
 
 
 class TwoPhaseCommit:
-    """One at a time."""
+    """Runs negotiations, one at a time: the agents prepare, then the decision is stored and announced."""
 
     def __init__(
         self,
+        ledger: Ledger,
         membership: Membership,
         channel: Channel,
         store: Store,
@@ -95,11 +100,29 @@ class TwoPhaseCommit:
     ) -> None:
         self._membership, self._channel, self._store = membership, channel, store
         self._leadership, self._settings, self._counters = leadership, settings, counters
+        self._ledger = ledger
         self.live: Live | None = None
+        self._pool: BusPool | None = None
+        self.closed = 0
+        """The number of the last negotiation that has ended."""
+
+    @property
+    def undecided(self) -> int | None:
+        """The number of the negotiation that is under way."""
+        return self._pool.terms.negotiation if self._pool else None
+
+    def receive(self, agent: str, reply: Reply, size: int) -> None:
+        if self._pool:
+            self._pool.receive(agent, reply, size)
+
+    def give_up(self, agent: str, reason: str) -> None:
+        """Leave the agent out of the negotiation that is under way, if there is one."""
+        if self._pool:
+            self._pool.give_up(agent, reason)
 
     @contextmanager
     def showing(self, request: Request, requested_kw: Floats) -> Iterator[RoundStatistics]:
-        """Let the operator watch the rounds that are counted in this tally."""
+        """Let the operator watch the rounds that are counted in these statistics."""
         self.live = live = Live(request, rounded(requested_kw))
         try:
             yield live.statistics
@@ -112,7 +135,7 @@ class TwoPhaseCommit:
         """A negotiation with all who are present, in which nothing is prepared."""
         terms = Terms(label, self._store.next_negotiation(), window, 0, inf)
         statistics = RoundStatistics()
-        self._membership.pool = pool = BusPool(
+        self._pool = pool = BusPool(
             self._membership.present(), terms, self._channel, self._settings, statistics
         )
         try:
@@ -160,15 +183,16 @@ class TwoPhaseCommit:
             )
         number = self._store.next_negotiation()
         terms = Terms(job.request, number, job.window, job.coupling.slots, deadline, job.private)
-        self._membership.pool = pool = BusPool(members, terms, self._channel, self._settings, statistics)
+        self._pool = pool = BusPool(members, terms, self._channel, self._settings, statistics)
         return pool
 
     async def _close(self, pool: BusPool, statistics: RoundStatistics, abort: bool) -> None:
-        self._membership.close_negotiation(statistics.left_out.keys() & set(pool.ids))
+        self.closed, self._pool = pool.terms.negotiation, None
+        self._membership.mark_out_of_step(statistics.left_out.keys() & set(pool.ids))
         if abort:
             terms = pool.terms
-            order = Abort(epoch=self._channel.epoch, request=terms.request, negotiation=terms.negotiation)
-            await self._tell(terms.private, pool.ids, order)
+            command = Abort(epoch=self._channel.epoch, request=terms.request, negotiation=terms.negotiation)
+            await self._tell(terms.private, pool.ids, command)
 
     async def _attempt(self, job: Job, pool: BusPool) -> Agreement | None:
         dispatch = await self._run(job, pool)
@@ -204,19 +228,31 @@ class TwoPhaseCommit:
         _check_cap(job, dispatch)
         return dispatch
 
-    async def announce(self, agreement: Agreement) -> None:
-        self._membership.await_commit(agreement.power_kw)
-        order = Commit(
-            **self._membership.heading(), request=agreement.job.request, negotiation=agreement.negotiation
-        )
-        await self._tell(agreement.job.private, agreement.power_kw, order)
+    def book(self, commitment: Commitment, agreement: Agreement) -> None:
+        """Enter the prepared profiles in the ledger. Await nothing between this and `decide`."""
+        self._ledger.commit(commitment, agreement.negotiation, agreement.job.window, agreement.power_kw)
 
-    async def _tell(self, private: bool, agents: Iterable[str], order: Commit | Abort) -> None:
+    async def decide(
+        self, agreement: Agreement | None, result: Result | None, history: list[Round] | None = None
+    ) -> None:
+        """Store, then announce: after a crash, no agent runs a schedule that the store does not know."""
+        self._store.save(self._ledger, result, history)
+        if agreement:
+            await self._announce(agreement)
+
+    async def _announce(self, agreement: Agreement) -> None:
+        self._membership.await_commit(agreement.power_kw)
+        command = Commit(
+            **self._channel.heading(), request=agreement.job.request, negotiation=agreement.negotiation
+        )
+        await self._tell(agreement.job.private, agreement.power_kw, command)
+
+    async def _tell(self, private: bool, agents: Iterable[str], command: Commit | Abort) -> None:
         if private:
             for agent in agents:
-                await self._channel.tell(agent, order)
+                await self._channel.tell(agent, command)
         else:
-            await self._channel.broadcast(order)
+            await self._channel.broadcast(command)
 
 
 def _check_cap(job: Job, dispatch: Dispatch) -> None:

@@ -27,14 +27,16 @@ class BusyError(Exception):
 
 
 class OfferQueue:
+    """Holds the calls for offers until the pool is free to answer them."""
+
     def __init__(
         self,
         ledger: Ledger,
-        negotiations: TwoPhaseCommit,
+        two_phase: TwoPhaseCommit,
         settings: CoordinatorSettings,
         wake: Callable[[], None],
     ) -> None:
-        self._ledger, self._negotiations, self._settings, self._wake = ledger, negotiations, settings, wake
+        self._ledger, self._two_phase, self._settings, self._wake = ledger, two_phase, settings, wake
         self._waiting: list[tuple[OfferQuery, asyncio.Future[Offer]]] = []
         self._looked_ahead_from: datetime | None = None
 
@@ -43,7 +45,7 @@ class OfferQueue:
         self._forget_finished()
         if len(self._waiting) >= MAX_WAITING:
             raise BusyError
-        offer_window(query, *self._ledger.clock)
+        offer_window(query, *self._ledger.grid_and_now)
         future: asyncio.Future[Offer] = asyncio.get_running_loop().create_future()
         self._waiting.append((query, future))
         self._wake()
@@ -74,7 +76,7 @@ class OfferQueue:
             return
         query = OfferQuery(points=self._settings.flexibility_points)
         with suppress(RejectedError, BusyError):
-            if (start := offer_window(query, *self._ledger.clock).start) != self._looked_ahead_from:
+            if (start := offer_window(query, *self._ledger.grid_and_now).start) != self._looked_ahead_from:
                 self.ask(query).add_done_callback(lambda future: future.cancelled() or future.exception())
                 self._looked_ahead_from = start
 
@@ -91,6 +93,6 @@ class OfferQueue:
                 future.set_result(offer)
 
     async def _make(self, query: OfferQuery) -> Offer:
-        grid, now = self._ledger.clock
-        async with self._negotiations.consultation(LABEL, offer_window(query, grid, now)) as pool:
+        grid, now = self._ledger.grid_and_now
+        async with self._two_phase.consultation(LABEL, offer_window(query, grid, now)) as pool:
             return await make_offer(pool.survey, query, grid, now)

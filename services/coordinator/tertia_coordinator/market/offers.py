@@ -85,6 +85,8 @@ async def make_offer(survey: Survey, query: OfferQuery, grid: TimeGrid, now: dat
 
 
 class _Curve:
+    """The pool's merit order, read as power within reach and its price."""
+
     def __init__(self, merit_order: MeritOrder, hours: float) -> None:
         self._merit_order, self._hours = merit_order, hours
 

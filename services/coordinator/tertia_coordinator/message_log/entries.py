@@ -19,6 +19,8 @@ MAX_DEPTH = 50
 
 
 class Entry(Schema):
+    """One message on the bus, as the log shows it."""
+
     number: int
     """Rises with each message, also over a restart of the coordinator."""
     time: datetime
@@ -34,6 +36,8 @@ class Entry(Schema):
 
 
 class Page(Schema):
+    """A run of messages from the log, and where to read on."""
+
     messages: list[Entry]
     """Oldest first."""
     next: int

@@ -20,6 +20,8 @@ OVERHEAD_BYTES = 256
 
 
 class _Ring:
+    """The newest messages that fit in a number of bytes."""
+
     __slots__ = ("dropped_through", "free_bytes", "messages")
 
     def __init__(self, max_bytes: float, last_number: int) -> None:
@@ -29,7 +31,10 @@ class _Ring:
 
 
 class MessageLog:
-    """Heartbeats have a ring of their own, so that a quiet hour does not push out the last negotiation."""
+    """The recent messages on the bus, in bounded memory.
+
+    Heartbeats have a ring of their own, so that a quiet hour does not push out the last negotiation.
+    """
 
     def __init__(self, max_bytes: int) -> None:
         # Counting on from the time in microseconds keeps readers' cursors valid over a restart.

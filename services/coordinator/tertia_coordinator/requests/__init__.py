@@ -1,1 +1,1 @@
-"""A request against the clock and the grid, and its result. Nothing here has state."""
+"""A request against the clock and the grid, and its result. Nothing here changes the pool."""

@@ -25,7 +25,10 @@ _EVERY_SUBSET_UP_TO = 12
 
 
 class ActivationOrder:
-    """Raises `RejectedError` if the clock or the grid rules out every bid of the completed request."""
+    """Chooses which of an order's bids to deliver, and reports on each.
+
+    Raises `RejectedError` if the clock or the grid rules out every bid of the completed request.
+    """
 
     def __init__(self, request: Request, grid: TimeGrid, now: datetime) -> None:
         assert request.bids

@@ -31,6 +31,8 @@ class RejectedError(Exception):
 
 @dataclass(frozen=True)
 class Admitted:
+    """A request that the clock and the grid allow, with its window and band."""
+
     request: Request
     """With every default filled in."""
     now: datetime

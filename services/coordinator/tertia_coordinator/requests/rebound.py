@@ -1,5 +1,6 @@
 """Rebound: a request may let the export change before and after its window, under a cap on the peak."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta
 
@@ -10,10 +11,20 @@ from tertia_coordinator.requests.results import rounded
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.questions import Window
-from tertia_shared.protocol.request import Rebound, Request
+from tertia_shared.protocol.request import Rebound, Request, Result
 
 REACH = timedelta(hours=24)
 """How far from the window rebound may go."""
+
+
+def taken_by(others: Iterable[Result], request: Request, grid: TimeGrid) -> Bools:
+    """The slots in which the request's sites may be committed to others, and rebound must keep clear."""
+    taken = np.zeros(grid.slots, dtype=bool)
+    for other in others:
+        is_near = other.request and (request.zone is None or other.request.zone in (None, request.zone))
+        if is_near and other.is_committed and other.start and other.end:
+            taken[grid.between(other.start, other.end)] = True
+    return taken
 
 
 def widen(

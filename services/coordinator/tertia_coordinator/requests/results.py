@@ -31,7 +31,9 @@ def shortfall_kwh(band: Coupling, delivered_kw: Floats, sites: int) -> float:
     return float(np.abs(missed_kw(band, delivered_kw, sites)) @ band.hours)
 
 
-def verdict(band: Coupling, delivered_kw: Floats, sites: int, cause: str | None) -> tuple[Status, str | None]:
+def status_and_reason(
+    band: Coupling, delivered_kw: Floats, sites: int, cause: str | None
+) -> tuple[Status, str | None]:
     """The status and reason of a commitment."""
     miss = missed_kw(band, delivered_kw, sites)
     if not miss.any():
@@ -45,7 +47,7 @@ def verdict(band: Coupling, delivered_kw: Floats, sites: int, cause: str | None)
 
 def served(admitted: Admitted, delivered_kw: Floats, sites: int, cause: str | None, **fields: Any) -> Result:
     """The result of a request that the agents commit to, or offer to. `fields` has `seconds` at least."""
-    status, reason = verdict(admitted.coupling, delivered_kw, sites, cause)
+    status, reason = status_and_reason(admitted.coupling, delivered_kw, sites, cause)
     if admitted.request.offer_only:
         offered_kw = towards(delivered_kw, admitted.requested_kw) if reason else admitted.requested_kw
         fields["offered_kw"] = rounded(offered_kw)

@@ -15,7 +15,10 @@ RETRIES = 3
 
 @dataclass
 class Commitment:
-    """Every series has a value for each slot of the request's window."""
+    """A committed request, with each agent's share of it.
+
+    Every series has a value for each slot of the request's window.
+    """
 
     result: Result
     requested_kw: Floats
@@ -26,9 +29,9 @@ class Commitment:
     cause: str | None = None
     """Why that was outside the band, if it was."""
     shares_kw: dict[str, Floats] = field(default_factory=dict)
-    news: list[Incident] = field(default_factory=list)
+    pending_incidents: list[Incident] = field(default_factory=list)
     """What has happened since `result` was written."""
-    unsettled: bool = False
+    needs_redispatch: bool = False
     """Whether its shares or the pool have changed since it was last compared with its band."""
     retries: int = RETRIES
     """How often a shortfall is still dispatched again for agents that were only away."""
@@ -90,5 +93,7 @@ class Commitment:
 
     def misses(self, agent: str) -> bool:
         """Whether the agent was lost with a share of this, and has not returned."""
-        kinds = [each.kind for each in (*self.result.incidents, *self.news) if each.agent == agent]
+        kinds = [
+            each.kind for each in (*self.result.incidents, *self.pending_incidents) if each.agent == agent
+        ]
         return next((kind for kind in reversed(kinds) if kind != "left_out"), None) == "lost"

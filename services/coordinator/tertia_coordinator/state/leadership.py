@@ -35,6 +35,8 @@ class NotLeaderError(InputError):
 
 
 class Claim(Schema):
+    """The record in the broker of which store leads the pool."""
+
     version: FormatVersion = 1
     store: str
     epoch: int
@@ -68,6 +70,8 @@ def lock_folder(state_dir: Path) -> sqlite3.Connection:
 
 
 class Leadership:
+    """Claims, renews and gives up the lead, so that only one coordinator can commit."""
+
     def __init__(self, bus: Bus, store: Store) -> None:
         self._bus, self._store = bus, store
         self._bucket: tuple[object, KeyValue] | None = None

@@ -8,10 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from tertia_coordinator.requests.admission import free_from
+from tertia_coordinator.state.clock import PoolClock
 from tertia_coordinator.state.commitment import RETRIES, Commitment
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.messages import Hello
+from tertia_shared.protocol.questions import Window
 from tertia_shared.protocol.request import Incident
 
 NOISE_KW = 1e-3
@@ -28,7 +30,10 @@ def _moved(values: Floats | list[float], old: TimeGrid, new: TimeGrid, elsewhere
 
 @dataclass
 class Member:
-    """Its series have a value for each slot of the pool's grid, and zeros where it has no plan."""
+    """One agent's account: its baseline, its plan and its last commit.
+
+    Its series have a value for each slot of the pool's grid, and zeros where it has no plan.
+    """
 
     id: str
     baseline_kw: Floats
@@ -43,7 +48,7 @@ class Member:
     """The request that this served."""
     lost: bool = False
     released_from: datetime | None = None
-    """Others cover its commitments from this time, and it has yet to confirm that it gave them up."""
+    """Others deliver its commitments from this time, and it has yet to confirm that it gave them up."""
 
     @property
     def gone(self) -> bool:
@@ -52,11 +57,14 @@ class Member:
 
 
 class Ledger:
-    """It notes what has changed, so that the store writes only that."""
+    """The pool's grid, members and commitments in memory.
 
-    def __init__(self) -> None:
+    It notes what has changed, so that the store writes only that.
+    """
+
+    def __init__(self, clock: PoolClock) -> None:
+        self.clock = clock
         self.grid: TimeGrid | None = None
-        self.now: datetime | None = None
         self.members: dict[str, Member] = {}
         self.commitments: dict[str, Commitment] = {}
         """Those on the present grid, oldest first."""
@@ -64,20 +72,26 @@ class Ledger:
         self.changed_commitments: set[str] = set()
 
     @property
-    def clock(self) -> tuple[TimeGrid, datetime]:
+    def now(self) -> datetime | None:
+        return self.clock.now
+
+    @property
+    def grid_and_now(self) -> tuple[TimeGrid, datetime]:
+        """Only once an agent has joined."""
         assert self.grid
         assert self.now
         return self.grid, self.now
 
-    def start_over(self, grid: TimeGrid, now: datetime) -> None:
+    def start_over(self, grid: TimeGrid) -> None:
         """Begin a pool on this grid. Earlier results stay on record."""
         self.changed_members |= self.members.keys()
         self.changed_commitments |= self.commitments.keys()
-        self.grid, self.now, self.members, self.commitments = grid, now, {}, {}
+        self.grid, self.members, self.commitments = grid, {}, {}
+        self.clock.start(grid.start)
 
     def regrid(self, new: TimeGrid) -> None:
         """Move to a grid with more splits, later slots, or less of the past. It must cut no commitment."""
-        old, _ = self.clock
+        old, _ = self.grid_and_now
         if new == old:
             return
         for member in self.members.values():
@@ -95,7 +109,7 @@ class Ledger:
         self.grid = new
 
     def join(self, agent: str, hello: Hello) -> None:
-        grid, _ = self.clock
+        grid, _ = self.grid_and_now
         baseline_kw, plan_kw = (
             _moved(each, hello.grid, grid, 0.0) for each in (hello.baseline_kw, hello.plan_kw)
         )
@@ -108,30 +122,31 @@ class Ledger:
         self.changed_members.add(agent)
 
     def commit(
-        self, commitment: Commitment, negotiation: int, slots: slice, power_kw: Mapping[str, Floats]
+        self, commitment: Commitment, negotiation: int, window: Window, power_kw: Mapping[str, Floats]
     ) -> None:
-        """Book the profiles that agents have prepared for these slots, any rebound included."""
-        grid, _ = self.clock
-        window, change = commitment.slots(grid), np.zeros(grid.slots)
+        """Book the profiles that agents have prepared for this window, any rebound included."""
+        grid, _ = self.grid_and_now
+        slots, change = grid.between(window.start, window.end), np.zeros(grid.slots)
+        delivery = commitment.slots(grid)
         for agent, profile in power_kw.items():
             member = self.members[agent]
             member.plan_kw[slots] += profile
             member.revision += 1
             member.committed, member.request = negotiation, commitment.id
             change[slots] = profile
-            commitment.add(agent, change[window])
+            commitment.add(agent, change[delivery])
         self.commitments[commitment.id] = commitment
         self.changed_members |= power_kw.keys()
         self.changed_commitments.add(commitment.id)
 
     def report(self, commitment: Commitment, incident: Incident) -> None:
-        commitment.news.append(incident)
-        commitment.unsettled, commitment.retries = True, RETRIES
+        commitment.pending_incidents.append(incident)
+        commitment.needs_redispatch, commitment.retries = True, RETRIES
         self.changed_commitments.add(commitment.id)
 
     def lose(self, member: Member) -> None:
         """Assume that the agent is back on its baseline from the next slot on."""
-        grid, now = self.clock
+        grid, now = self.grid_and_now
         start = free_from(grid, now)
         first = grid.slot_from(start)
         owing = bool((np.abs(member.plan_kw - member.baseline_kw)[first:] > NOISE_KW).any())
@@ -157,19 +172,19 @@ class Ledger:
         self.changed_members.add(member.id)
         self._try_again()
 
-    def is_news(self, member: Member, hello: Hello) -> bool:
+    def has_new_plan(self, member: Member, hello: Hello) -> bool:
         """An older plan is a late message. The same revision differs if the site's file was edited."""
         if hello.revision != member.revision:
             return hello.revision > member.revision
         pairs = (hello.baseline_kw, member.baseline_kw), (hello.plan_kw, member.plan_kw)
         drift_kw = np.abs(
-            [_moved(said, hello.grid, self.clock[0], known) - known for said, known in pairs]
+            [_moved(said, hello.grid, self.grid_and_now[0], known) - known for said, known in pairs]
         ).max()
         return bool(hello.zone != member.zone or drift_kw > NOISE_KW) and not member.released_from
 
     def adopt(self, member: Member, hello: Hello) -> None:
         """Take an agent's word for its plan. A surprise in a slot goes to the last commitment over it."""
-        grid, _ = self.clock
+        grid, _ = self.grid_and_now
         baseline_kw = _moved(hello.baseline_kw, hello.grid, grid, member.baseline_kw)
         plan_kw = _moved(hello.plan_kw, hello.grid, grid, member.plan_kw)
         surprise = (plan_kw - baseline_kw) - (member.plan_kw - member.baseline_kw)
@@ -182,7 +197,7 @@ class Ledger:
                 self._book_surprise(member, commitment, surprise)
 
     def _book_surprise(self, member: Member, commitment: Commitment, surprise: Floats) -> None:
-        grid, _ = self.clock
+        grid, _ = self.grid_and_now
         slots = commitment.slots(grid)
         if not surprise[slots].any():
             if member.lost and commitment.misses(member.id):
@@ -203,15 +218,15 @@ class Ledger:
         surprise[slots] = 0.0
 
     def _try_again(self) -> None:
-        """One more agent may cover what the others could not."""
+        """One more agent may deliver what the others could not."""
         for commitment in self._short():
-            commitment.unsettled = True
+            commitment.needs_redispatch = True
 
     def retry(self) -> None:
         """Agents that were away are back. One that fails every time must not keep the pool busy."""
         for commitment in self._short():
-            if commitment.retries and not commitment.unsettled:
-                commitment.unsettled, commitment.retries = True, commitment.retries - 1
+            if commitment.retries and not commitment.needs_redispatch:
+                commitment.needs_redispatch, commitment.retries = True, commitment.retries - 1
 
     def _short(self) -> list[Commitment]:
         return [
@@ -222,7 +237,7 @@ class Ledger:
 
     def totals_kw(self, zone: str | None = None) -> tuple[Floats, Floats]:
         """The baseline and plan of the pool, or of one zone."""
-        totals = np.zeros((2, self.clock[0].slots))
+        totals = np.zeros((2, self.grid_and_now[0].slots))
         for member in self.members.values():
             if zone in (None, member.zone) and not member.gone:
                 totals[0] += member.baseline_kw

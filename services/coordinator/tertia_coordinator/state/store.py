@@ -11,6 +11,7 @@ from uuid import uuid4
 import numpy as np
 from pydantic import Field
 
+from tertia_coordinator.state.clock import PoolClock
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import Ledger, Member
 from tertia_coordinator.state.views import Activation
@@ -45,6 +46,8 @@ LAYOUT = Layout(
 
 
 class _History(Schema):
+    """A request's rounds, as they are stored."""
+
     rounds: list[Round]
 
 
@@ -57,11 +60,15 @@ class _Account(Schema):
     first_kw: list[float]
     cause: str | None
     news: list[Incident] = Field(default=[])
+    """The stored name of `Commitment.pending_incidents`."""
     unsettled: bool
+    """The stored name of `Commitment.needs_redispatch`."""
 
 
 @dataclass(frozen=True)
 class Queued:
+    """A stored request that has no result yet."""
+
     id: str
     request: Request
     received: float
@@ -73,6 +80,8 @@ class Queued:
 
 
 class Store:
+    """Keeps on disk all that the coordinator needs after a restart."""
+
     def __init__(self, state_dir: Path) -> None:
         self._database = Database(state_dir / "coordinator.sqlite", LAYOUT)
         with self._database.transaction() as sql:
@@ -160,11 +169,11 @@ class Store:
             )
         return None
 
-    def load(self) -> Ledger:
-        ledger = Ledger()
+    def load(self, on_wall_clock: bool = False) -> Ledger:
         [(grid, now)] = self._database.query("SELECT grid, now FROM pool")
+        ledger = Ledger(PoolClock(datetime.fromisoformat(now) if grid else None, on_wall_clock))
         if grid:
-            ledger.grid, ledger.now = TimeGrid.model_validate_json(grid), datetime.fromisoformat(now)
+            ledger.grid = TimeGrid.model_validate_json(grid)
         for row in self._database.query("SELECT * FROM members"):
             ledger.members[row[0]] = _read_member(*row)
         for id, result, text in self._database.query(
@@ -269,8 +278,8 @@ def _write_commitment(sql: sqlite3.Connection, request: str, commitment: Commitm
         price_eur_per_mwh=commitment.price_eur_per_mwh.tolist(),
         first_kw=commitment.first_kw.tolist(),
         cause=commitment.cause,
-        news=commitment.news,
-        unsettled=commitment.unsettled,
+        news=commitment.pending_incidents,
+        unsettled=commitment.needs_redispatch,
     )
     sql.execute(
         "UPDATE requests SET in_ledger = 1, account = ?, result = ? WHERE id = ?",

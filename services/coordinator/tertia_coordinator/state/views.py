@@ -11,10 +11,12 @@ AgentState = Literal["present", "away", "lost", "declined"]
 
 
 class AgentView(Schema):
+    """One agent, as the coordinator sees it."""
+
     id: str
     state: AgentState
     """`present` takes part in requests. `away` has yet to answer or catch up, and is still counted on.
-    `lost` stayed silent, and others cover its shares. `declined` does not fit the pool."""
+    `lost` stayed silent, and others deliver its shares. `declined` does not fit the pool."""
     reason: str | None = None
     zone: str | None = None
     planned_until: Time | None = None

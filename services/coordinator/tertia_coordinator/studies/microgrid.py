@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tertia_coordinator.agents.bus_pool import BusPool, RoundStatistics, Terms
 from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.dispatch.bus_pool import BusPool, RoundStatistics, Terms
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import MethodError
 from tertia_coordinator.optimisation.pricing import pricing
@@ -40,7 +40,10 @@ def imbalance_coupling(recourse: Recourse, imbalance_kw: Floats, hours: Floats) 
 
 
 class MicrogridCoordinator:
-    """It is told the units' ids. Their scenarios at the meter, and their answers, come over the bus."""
+    """Negotiates a microgrid's schedule with its units.
+
+    It is told the units' ids. Their scenarios at the meter, and their answers, come over the bus.
+    """
 
     def __init__(self, bus: Bus, ids: Sequence[str]) -> None:
         self._bus, self._channel, self._ids = bus, Channel(bus), ids

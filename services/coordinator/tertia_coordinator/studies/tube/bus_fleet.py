@@ -18,6 +18,8 @@ ASK_AGAIN_SECONDS = 2.0
 
 
 class BusFleet:
+    """The `Fleet` of a tube study, over the bus."""
+
     def __init__(self, bus: Bus, ids: Sequence[str]) -> None:
         self.ids, self._bus = ids, bus
         self._round = 0
@@ -28,7 +30,7 @@ class BusFleet:
     async def listen(self) -> None:
         await self._bus.subscribe(subjects.from_agent(), self._hear)
 
-    async def ask(self, orders: Sequence[TubeOrder], kind: type[R]) -> list[R]:
+    async def ask(self, commands: Sequence[TubeOrder], kind: type[R]) -> list[R]:
         self._round += 1
         self._awaited, self._replies = set(self.ids), {}
         self._complete.clear()
@@ -36,10 +38,10 @@ class BusFleet:
         while missing := len(self._awaited):
             if time.monotonic() - heard_at > SILENCE_SECONDS:
                 raise TubeError(f"site {min(self._awaited)!r} has not answered for {SILENCE_SECONDS:g} s")
-            for site, order in zip(self.ids, orders, strict=True):
+            for site, command in zip(self.ids, commands, strict=True):
                 if site in self._awaited:
-                    numbered = order.model_copy(update={"round": self._round})
-                    await self._bus.publish(subjects.to_agent(site, kind_of(order)), numbered)
+                    numbered = command.model_copy(update={"round": self._round})
+                    await self._bus.publish(subjects.to_agent(site, kind_of(command)), numbered)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._complete.wait(), wait)
             if len(self._awaited) < missing:

@@ -10,7 +10,9 @@ from tertia_shared.studies.tube_width import Tube, WidthProgram
 
 
 class Master:
-    """Its rows: one for each site, whose weights add up to one, and then the points.
+    """The master program, which mixes the sites' proposals into the narrowest tube.
+
+    Its rows: one for each site, whose weights add up to one, and then the points.
 
     Its columns: the tube's two, and then the proposals by round and site. Each site begins with one.
     """

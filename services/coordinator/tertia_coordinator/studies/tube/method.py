@@ -26,14 +26,18 @@ _CHECK_AT = 0.25
 
 
 class Fleet(Protocol):
+    """The sites of a tube study, as the method asks them."""
+
     ids: Sequence[str]
 
-    async def ask(self, orders: Sequence[messages.TubeOrder], kind: type[R]) -> list[R]:
-        """One order for each site. Raises `TubeError` unless all reply."""
+    async def ask(self, commands: Sequence[messages.TubeOrder], kind: type[R]) -> list[R]:
+        """One command for each site. Raises `TubeError` unless all reply."""
 
 
 @dataclass(frozen=True, eq=False)
 class TubeOutcome:
+    """The tube that was found, its lower bound, and the rounds that it took."""
+
     tube: Tube
     reference_kwh: Floats
     lower_bound_kwh: float
@@ -50,8 +54,8 @@ async def design(fleet: Fleet, wishes: Wishes, show: Callable[[str], None] = lam
     return await _Search(fleet, mean_kwh, terms.scenarios).run(show)
 
 
-async def _profiles(fleet: Fleet, orders: Sequence[messages.TubeOrder], count: int, length: int) -> Floats:
-    replies = await fleet.ask(orders, messages.TubeProfiles)
+async def _profiles(fleet: Fleet, commands: Sequence[messages.TubeOrder], count: int, length: int) -> Floats:
+    replies = await fleet.ask(commands, messages.TubeProfiles)
     for site, reply in zip(fleet.ids, replies, strict=True):
         if [len(profile) for profile in reply.energy_kwh] != [length] * count:
             raise TubeError(f"site {site!r} sent profiles of the wrong length")
@@ -59,6 +63,8 @@ async def _profiles(fleet: Fleet, orders: Sequence[messages.TubeOrder], count: i
 
 
 class _Search:
+    """One run of the search for the narrowest tube, with the best found so far."""
+
     def __init__(self, fleet: Fleet, mean_kwh: Floats, scenarios: int) -> None:
         self._fleet, self._mean_kwh, self._sites = fleet, mean_kwh, len(fleet.ids)
         self._shape = (2, scenarios, len(mean_kwh))
@@ -86,8 +92,8 @@ class _Search:
                 is_due = watched.size_kwh - self._lower_kwh <= _CHECK_AT * (best.size_kwh - self._lower_kwh)
                 if is_due or self._is_near(watched) or master.proposals > MAX_PRICINGS:
                     break
-        orders = [messages.TubeAdopt(weights=each.tolist()) for each in best_weights]
-        reference_kwh = (await _profiles(self._fleet, orders, 1, len(self._mean_kwh))).sum(axis=(0, 1))
+        commands = [messages.TubeAdopt(weights=each.tolist()) for each in best_weights]
+        reference_kwh = (await _profiles(self._fleet, commands, 1, len(self._mean_kwh))).sum(axis=(0, 1))
         return TubeOutcome(best, reference_kwh, self._lower_kwh, master.proposals - 1, self._checks)
 
     def _is_near(self, tube: Tube) -> bool:
@@ -95,17 +101,19 @@ class _Search:
 
     async def _price(self, multipliers: Floats) -> None:
         points, priced = self._master.points, multipliers > 0
-        order = messages.TubePrices(points=points[priced].tolist(), multipliers=multipliers[priced].tolist())
-        strain_kwh = (await _profiles(self._fleet, [order] * self._sites, 1, len(points)))[:, 0]
+        command = messages.TubePrices(
+            points=points[priced].tolist(), multipliers=multipliers[priced].tolist()
+        )
+        strain_kwh = (await _profiles(self._fleet, [command] * self._sites, 1, len(points)))[:, 0]
         self._master.add_proposals(strain_kwh)
         # The Lagrangian. The tube's own term is zero, as the multipliers are feasible in the master's dual.
         self._lower_kwh = max(self._lower_kwh, float(strain_kwh.sum(axis=0) @ multipliers))
 
     async def _check(self, watched: Tube, weights: Sequence[Floats]) -> tuple[Tube, Sequence[Floats]]:
         """Watch the points that this mix breaks most, and return the best tube so far with its mix."""
-        orders = [messages.TubeMix(weights=each.tolist()) for each in weights]
+        commands = [messages.TubeMix(weights=each.tolist()) for each in weights]
         strain_kwh = np.zeros(self._shape)
-        replies = await self._fleet.ask(orders, messages.TubeStrain)
+        replies = await self._fleet.ask(commands, messages.TubeStrain)
         for site, reply in zip(self._fleet.ids, replies, strict=True):
             if len(reply.packed_kwh) != 4 * strain_kwh.size or not np.isfinite(own := reply.unpack()).all():
                 raise TubeError(f"site {site!r} sent a strain that is not a number for every point")
@@ -116,7 +124,9 @@ class _Search:
             self._best = tube, weights
         outside = worst_points(strain_kwh, watched.half_width_kwh, _POINTS_PER_CHECK)
         if len(points := np.setdiff1d(outside, self._master.points)):
-            order = messages.TubeWatch(points=points.tolist())
-            earlier = await _profiles(self._fleet, [order] * self._sites, self._master.proposals, len(points))
+            command = messages.TubeWatch(points=points.tolist())
+            earlier = await _profiles(
+                self._fleet, [command] * self._sites, self._master.proposals, len(points)
+            )
             self._master.watch(points, earlier)
         return self._best

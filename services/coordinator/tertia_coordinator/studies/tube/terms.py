@@ -19,6 +19,8 @@ MAX_FLEET_VALUES = 50_000_000
 
 @dataclass(frozen=True)
 class Wishes:
+    """What the user asks of a tube: its risk, confidence, lags and months."""
+
     epsilon: float = 0.1
     beta: float = 1e-4
     lags: int = 3
@@ -27,6 +29,8 @@ class Wishes:
 
 @dataclass(frozen=True)
 class TubeAgreement:
+    """The terms of a tube study that all its sites can meet."""
+
     terms: TubeTerms
     days: list[date]
     """All that the sites have in common. Those that are not in the terms are held out."""

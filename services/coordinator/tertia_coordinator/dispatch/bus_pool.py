@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tertia_coordinator.agents.channel import Channel
-from tertia_coordinator.agents.timeouts import RoundTimeouts
+from tertia_coordinator.dispatch.timeouts import RoundTimeouts
 from tertia_coordinator.optimisation.pool import NO_PATTERN, Answers, Dispatch, MethodError
 from tertia_coordinator.requests.results import rounded
 from tertia_coordinator.settings import CoordinatorSettings
@@ -83,6 +83,8 @@ class Terms:
 
 
 class BusPool:
+    """Puts a method's questions to the agents round by round, and leaves out those that fail."""
+
     def __init__(
         self,
         members: Sequence[Member],
@@ -98,7 +100,7 @@ class BusPool:
         self._channel, self._statistics, self._max_kw = channel, statistics, settings.max_site_kw
         self._points = settings.flexibility_points
         self._present = np.ones(len(members), dtype=bool)
-        self._patience = RoundTimeouts(settings.agent_timeout_seconds)
+        self._timeouts = RoundTimeouts(settings.agent_timeout_seconds)
         self._round = 0
         self._waiting: dict[int, Task] = {}
         self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
@@ -115,9 +117,9 @@ class BusPool:
         row = self._rows.get(agent, -1)
         if row in self._waiting and (reply.negotiation, reply.round) == (self.terms.negotiation, self._round):
             self._statistics.bytes += size
-            fault = _UNABLE[reply.reason] if isinstance(reply, Unable) else self._take(row, reply)
-            if fault:
-                self.give_up(agent, fault)
+            violation = _UNABLE[reply.reason] if isinstance(reply, Unable) else self._take(row, reply)
+            if violation:
+                self.give_up(agent, violation)
             else:
                 self._stop_waiting(row)
 
@@ -137,10 +139,10 @@ class BusPool:
         self._round += 1
         if isinstance(question, Question):
             broadcast, questions = self._ask(question), [question]
-            orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), broadcast)
+            commands = dict.fromkeys(np.flatnonzero(self._present).tolist(), broadcast)
         else:
             broadcast, questions = None, list(question.values())
-            orders = {int(row): self._ask(each) for row, each in question.items() if self._present[row]}
+            commands = {int(row): self._ask(each) for row, each in question.items() if self._present[row]}
         proposals: dict[int, Proposal] = {}
         slowest = 0.0
 
@@ -148,13 +150,13 @@ class BusPool:
             nonlocal slowest
             if not isinstance(reply, Answer):
                 return "it answered another question"
-            if fault := self._nonsense(reply.proposal, orders[row].question):
-                return fault
+            if violation := self._nonsense(reply.proposal, commands[row].question):
+                return violation
             proposals[row], slowest = reply.proposal, max(slowest, reply.seconds)
             return None
 
         limit = max((each.time_limit_seconds for each in questions if each.mode == "exact"), default=0.0)
-        await self._exchange(orders, broadcast, take, limit)
+        await self._exchange(commands, broadcast, take, limit)
         if not self._present.any():
             raise MethodError("no agent answered")
         answers = self._tabulate({row: each for row, each in proposals.items() if self._present[row]})
@@ -223,7 +225,7 @@ class BusPool:
     ) -> dict[int, FlexibilityFunction | None]:
         """The function of each agent that answers, by its row. None for one that declines."""
         self._round += 1
-        order = Survey(**self._heading() | {"window": window}, question=question)
+        command = Survey(**self._heading() | {"window": window}, question=question)
         replies: dict[int, Flexibility] = {}
 
         def take(row: int, reply: Reply) -> str | None:
@@ -234,8 +236,8 @@ class BusPool:
             replies[row] = reply
             return None
 
-        orders = dict.fromkeys(np.flatnonzero(self._present).tolist(), order)
-        await self._exchange(orders, order, take, question.seconds)
+        commands = dict.fromkeys(np.flatnonzero(self._present).tolist(), command)
+        await self._exchange(commands, command, take, question.seconds)
         if not self._present.any():
             raise MethodError("no agent answered")
         self._statistics.slowest_seconds += max((each.seconds for each in replies.values()), default=0.0)
@@ -245,7 +247,7 @@ class BusPool:
         """Have the agents store their schedules. Returns what each of those that did so will deliver."""
         self._round += 1
         terms, profiles = self.terms, dispatch.power_kw.round(9).tolist()
-        orders = {
+        commands = {
             row: Prepare(
                 **self._heading(),
                 revision=self._revisions[row],
@@ -265,22 +267,22 @@ class BusPool:
             prepared[self.ids[row]] = power_kw
             return None
 
-        await self._exchange(orders, None, take, _PREPARE_SECONDS)
+        await self._exchange(commands, None, take, _PREPARE_SECONDS)
         return prepared
 
     async def _exchange(
         self,
-        orders: Mapping[int, Task],
+        commands: Mapping[int, Task],
         broadcast: Task | None,
         take: Callable[[int, Reply], str | None],
         solve_seconds: float,
     ) -> None:
-        self._waiting, self._take = dict(orders), take
+        self._waiting, self._take = dict(commands), take
         self._complete.clear()
-        self._patience.start_round(len(orders), solve_seconds)
+        self._timeouts.start_round(len(commands), solve_seconds)
         if broadcast and not self.terms.private:
             size = await self._channel.broadcast(broadcast)
-            self._statistics.bytes += size * len(orders)
+            self._statistics.bytes += size * len(commands)
         else:
             await self._send_to_waiting()
         try:
@@ -298,18 +300,18 @@ class BusPool:
                     return
             if self._channel.is_open:
                 seconds = min(time.monotonic() - before, tick + _TICK_LEEWAY_SECONDS)
-                for row, reason in self._patience.waited(seconds, self._waiting).items():
+                for row, reason in self._timeouts.waited(seconds, self._waiting).items():
                     self.give_up(self.ids[row], reason)
             else:
-                self._patience.excuse()
+                self._timeouts.excuse()
             # A question or its answer may have been lost. An agent that has replied just repeats that.
-            quiet = self._patience.quiet_seconds
+            quiet = self._timeouts.quiet_seconds
             resent_at = min(resent_at, quiet)
             if quiet - resent_at >= _RESEND_SECONDS + _RESEND_SECONDS_PER_AGENT * len(self._waiting):
                 resent_at = quiet
                 await self._send_to_waiting()
 
     async def _send_to_waiting(self) -> None:
-        for row, order in list(self._waiting.items()):
-            size = await self._channel.tell(self.ids[row], order)
+        for row, command in list(self._waiting.items()):
+            size = await self._channel.tell(self.ids[row], command)
             self._statistics.bytes += size

@@ -16,6 +16,8 @@ _CROWD_FACTOR = 6.0
 
 
 class RoundTimeouts:
+    """Decides, over one negotiation's rounds, which agents have been waited for long enough."""
+
     def __init__(self, timeout_seconds: float) -> None:
         self._timeout = timeout_seconds
         self._trailed: defaultdict[int, float] = defaultdict(float)
@@ -32,7 +34,7 @@ class RoundTimeouts:
         """The time since the last answer."""
 
     def excuse(self) -> None:
-        """The fault is not the agents', so the round's clocks start again."""
+        """The delay is not the agents', so the round's clocks start again."""
         self._elapsed = self.quiet_seconds = 0.0
         self._pace = max(self._pace, self._timeout / _PACE_FACTOR)
 

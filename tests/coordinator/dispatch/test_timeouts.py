@@ -1,22 +1,22 @@
-from tertia_coordinator.agents.timeouts import RoundTimeouts
+from tertia_coordinator.dispatch.timeouts import RoundTimeouts
 
 TICK = 0.05
 
 
-def play_round(patience, arrivals, solve_seconds=0.0):
+def play_round(timeouts, arrivals, solve_seconds=0.0):
     """`arrivals` gives each row's time to answer. Returns the rows that were given up, and the time taken."""
-    patience.start_round(len(arrivals), solve_seconds)
+    timeouts.start_round(len(arrivals), solve_seconds)
     given_up, now = set(), 0.0
     while waiting := [row for row, at in arrivals.items() if at > now + TICK and row not in given_up]:
         now += TICK
-        given_up |= patience.waited(TICK, waiting).keys()
+        given_up |= timeouts.waited(TICK, waiting).keys()
     return given_up, now
 
 
 def test_a_long_trickle_drops_nobody():
-    patience = RoundTimeouts(1.0)
+    timeouts = RoundTimeouts(1.0)
     for _ in range(5):
-        assert play_round(patience, {row: 0.3 * row for row in range(100)})[0] == set()
+        assert play_round(timeouts, {row: 0.3 * row for row in range(100)})[0] == set()
 
 
 def test_silence_ends_a_round_after_the_timeout_and_the_solvers_time():
@@ -31,15 +31,15 @@ def test_a_pool_that_is_slow_as_a_whole_gets_more_time_but_not_for_ever():
 
 
 def test_an_agent_that_trails_every_round_runs_out_of_budget():
-    patience, arrivals = RoundTimeouts(2.0), dict.fromkeys(range(20), 0.01) | {7: 0.9}
-    assert [play_round(patience, arrivals)[0] for _ in range(3)] == [set(), set(), {7}]
+    timeouts, arrivals = RoundTimeouts(2.0), dict.fromkeys(range(20), 0.01) | {7: 0.9}
+    assert [play_round(timeouts, arrivals)[0] for _ in range(3)] == [set(), set(), {7}]
 
 
 def test_a_solve_within_its_time_limit_is_not_trailing():
-    patience, arrivals = RoundTimeouts(2.0), dict.fromkeys(range(20), 0.01) | {7: 1.9}
-    assert not any(play_round(patience, arrivals, solve_seconds=2.0)[0] for _ in range(10))
+    timeouts, arrivals = RoundTimeouts(2.0), dict.fromkeys(range(20), 0.01) | {7: 1.9}
+    assert not any(play_round(timeouts, arrivals, solve_seconds=2.0)[0] for _ in range(10))
 
 
 def test_an_agent_that_is_asked_alone_keeps_nobody_waiting():
-    patience = RoundTimeouts(2.0)
-    assert not any(play_round(patience, {0: 0.9})[0] for _ in range(10))
+    timeouts = RoundTimeouts(2.0)
+    assert not any(play_round(timeouts, {0: 0.9})[0] for _ in range(10))

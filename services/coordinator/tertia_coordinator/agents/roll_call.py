@@ -1,0 +1,46 @@
+"""The heartbeat: calling the roll, and finding the agents that are lost."""
+
+from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.agents.membership import LEASE_CALLS, LOST_CALLS, Membership, Negotiating
+from tertia_coordinator.agents.recovery import Recovery
+from tertia_coordinator.state.ledger import Ledger
+from tertia_coordinator.state.views import Counters
+from tertia_shared.protocol import messages
+
+
+class RollCaller:
+    """Finds silent agents. It counts only calls that the broker carried, so our own outage loses nobody."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        membership: Membership,
+        recovery: Recovery,
+        negotiating: Negotiating,
+        channel: Channel,
+        counters: Counters,
+    ) -> None:
+        self._ledger, self._membership, self._recovery = ledger, membership, recovery
+        self._negotiating, self._channel, self._counters = negotiating, channel, counters
+        self._arrivals_seen = 0
+
+    async def call(self) -> None:
+        membership, channel = self._membership, self._channel
+        for agent in list(membership.presence) if channel.has_echoed else []:
+            await self._count_call(agent)
+        if membership.arrivals > self._arrivals_seen and self._negotiating.undecided is None:
+            self._arrivals_seen = membership.arrivals
+            self._ledger.retry()
+        closed, lease = self._negotiating.closed, membership.lease_seconds
+        await channel.call_roll(messages.RollCall(**channel.heading(), closed=closed, lease_seconds=lease))
+
+    async def _count_call(self, agent: str) -> None:
+        unanswered = self._membership.count_call(agent)
+        if (member := self._ledger.members.get(agent)) is None:
+            return
+        if unanswered > LOST_CALLS and not member.lost:
+            self._membership.lose(member)
+            self._negotiating.give_up(agent, "it was lost")
+            self._counters.agents_lost += 1
+        if unanswered <= LOST_CALLS + 2 * LEASE_CALLS:
+            await self._recovery.repeat_release(member)  # It may hear us although we do not hear it.

@@ -1,0 +1,104 @@
+"""Reading the coordinator's state, for its API and metrics."""
+
+import time
+
+from tertia_coordinator.agents.joining import Joining
+from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
+from tertia_coordinator.requests import results
+from tertia_coordinator.state.ledger import Ledger
+from tertia_coordinator.state.store import Store
+from tertia_coordinator.state.views import Activation, AgentView, PoolView, Progress
+from tertia_shared.protocol.request import Result
+
+
+class Views:
+    """Read-only pictures of the agents, the pool and the requests. Call it on the main event loop."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        store: Store,
+        membership: Membership,
+        joining: Joining,
+        two_phase: TwoPhaseCommit,
+    ) -> None:
+        self._ledger, self._store, self._membership = ledger, store, membership
+        self._joining, self._two_phase = joining, two_phase
+
+    @property
+    def present(self) -> int:
+        return self._membership.count_present()
+
+    @property
+    def known(self) -> int:
+        return len(self._membership.presence.keys() | self._joining.declined.keys())
+
+    def agents(self) -> list[AgentView]:
+        now, members, declined = time.monotonic(), self._ledger.members, self._joining.declined
+        views = [
+            AgentView(
+                id=agent,
+                state=self._membership.state(agent),
+                zone=members[agent].zone,
+                planned_until=members[agent].until,
+                revision=members[agent].revision,
+                silent_seconds=None if presence.heard is None else round(now - presence.heard, 1),
+            )
+            for agent, presence in self._membership.presence.items()
+            if agent not in declined
+        ]
+        views += [
+            AgentView(id=agent, state="declined", reason=reason, silent_seconds=round(now - heard, 1))
+            for agent, (reason, heard) in declined.items()
+        ]
+        return sorted(views, key=lambda view: view.id)
+
+    def pool(self, zone: str | None = None) -> PoolView | None:
+        if self._ledger.grid is None:
+            return None
+        grid, now = self._ledger.grid_and_now
+        baseline_kw, plan_kw = map(results.rounded, self._ledger.totals_kw(zone))
+        return PoolView(
+            grid=grid, now=now, slot_starts=list(grid.edges[:-1]), baseline_kw=baseline_kw, plan_kw=plan_kw
+        )
+
+    def results(self, offset: int = 0, limit: int = 100) -> list[Result]:
+        """Newest first."""
+        return self._store.results(offset, limit)
+
+    def result_count(self) -> int:
+        return self._store.result_count()
+
+    def activation(self, request: str) -> Activation | None:
+        return self._store.activation(request)
+
+    def pending(self) -> list[Progress]:
+        """The request being negotiated, then those that wait."""
+        live = self._two_phase.live
+        waiting = [
+            Progress(
+                id=each.id,
+                state="queued",
+                request=each.request,
+                requested_kw=[],
+                history=[],
+                seconds=each.seconds,
+            )
+            for each in self._store.queue()
+            if not live or each.id != live.request.id
+        ]
+        if live is None:
+            return waiting
+        current = Progress(
+            id=live.request.id,
+            state=live.stage,
+            request=live.request,
+            requested_kw=live.requested_kw,
+            history=live.statistics.history,
+            seconds=round(time.monotonic() - live.started, 3),
+        )
+        return [current, *waiting]
+
+    def progress(self, request: str) -> Progress | None:
+        return next((each for each in self.pending() if each.id == request), None)
