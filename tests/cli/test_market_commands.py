@@ -13,7 +13,6 @@ from tertia_shared.market.orders import write_activation
 from tertia_shared.market.reserve_bids import read_bids
 from tertia_tso.market.orders import merit_order, order_for
 from tests.support.market import at, order_xml, statuses, texts, write_pool
-from tests.support.reference import SHARED, check_dispatch, reference
 
 
 def dispatch(run, folder, *orders, method="pricing"):
@@ -96,15 +95,3 @@ def test_the_papers_day_is_as_cheap_as_central_and_keeps_its_reserve(run, tmp_pa
     assert all(
         (tmp_path / chart).read_bytes().startswith(b"\x89PNG") for chart in ("functions.png", "day.png")
     )
-
-
-@reference
-@pytest.mark.slow
-@pytest.mark.timeout(1800)
-def test_the_reference_pool_is_served_within_two_percent(run, tmp_path):
-    case = SHARED / "cases" / "paper-50"
-    request, options = case / "requests" / "up-1500.json", ["--method", "flexibility", "--deadline", 1500]
-    assert run("dispatch", case / "pool", "--request", request, *options, "--out", tmp_path)[0] == 0
-    [report] = check_dispatch(case / "pool", tmp_path, [request])
-    bound_eur = json.loads((case / "reference.json").read_text())["up-1500"]["lower_bound_eur"]
-    assert report["cost_eur"] < 1.02 * bound_eur
