@@ -18,6 +18,8 @@ Draw: TypeAlias = Callable[[np.random.Generator], Document] | homes.Case
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of example pool that `tertia generate` can write."""
+
     summary: str
     draw: Draw
     """A site file's content, without its id."""
