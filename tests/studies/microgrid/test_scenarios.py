@@ -85,7 +85,7 @@ def test_foreign_and_newer_models_are_refused(tmp_path):
             GeneratorNetwork.load(tmp_path / "model.npz")
 
 
-@pytest.mark.skipif(find_spec("jax") is None, reason="the extra `gan` is not installed")
+@pytest.mark.skipif(find_spec("jax") is None, reason="needs JAX, which has no wheels for an Intel Mac")
 def test_the_gan_learns_a_solar_day_and_a_unit_draws_from_it(tmp_path):
     def sun(day, hour):
         return round((8 + day % 3) * max(np.sin(np.pi * (hour - 6) / 12), 0), 3)
