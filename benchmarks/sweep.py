@@ -13,7 +13,7 @@ from tertia_agent.site.plan import Plan, plan_cost_eur
 from tertia_agent.site.schema import Site
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.methods import METHODS
-from tertia_coordinator.optimisation.pool import MethodError
+from tertia_coordinator.optimisation.pool import Method, MethodError
 from tertia_lab.central import solve_central
 from tertia_lab.examples import generate
 from tertia_lab.local_pool import LocalPool
@@ -76,11 +76,12 @@ def random_case(seed: int) -> Case:
     )
 
 
-def by_method(case: Case, method: str = "pricing") -> Outcome:
+def by_method(case: Case, method: str | Method = "pricing") -> Outcome:
     """The cost and the share are recomputed from the sites' checked schedules."""
     before, grid = case.plans, case.sites[0].grid
     pool = LocalPool(case.sites, before, case.window, METHOD_SECONDS)
-    dispatch = asyncio.run(METHODS[method](pool, case.coupling))  # type: ignore[arg-type]
+    solve = METHODS[method] if isinstance(method, str) else method
+    dispatch = asyncio.run(solve(pool, case.coupling))  # type: ignore[arg-type]
     changes = list(zip(case.sites, before, pool.plans(dispatch), strict=True))
     delivered = sum(new.export_kw(site) - old.export_kw(site) for site, old, new in changes)
     delivered = np.asarray(delivered)[grid.between(case.window.start, case.window.end)]

@@ -6,7 +6,6 @@ import pytest
 
 from benchmarks.sweep import by_central, by_method, misses, random_case
 from tertia_coordinator.optimisation.coupling import Coupling
-from tertia_coordinator.optimisation.methods import METHODS
 from tertia_coordinator.optimisation.pool import MethodError
 from tertia_coordinator.optimisation.pricing import PricingOptions, pricing
 from tertia_coordinator.optimisation.pricing.heuristics.primal import PrimalHeuristics
@@ -43,13 +42,10 @@ def test_on_off_plant_with_minimum_times_follows_a_shaped_request():
     assert misses(by_method(case), central) == []
 
 
-def test_the_bound_covers_local_solves_that_were_cut_short(monkeypatch):
+def test_the_bound_covers_local_solves_that_were_cut_short():
     case = case_of(generate("cheap-loads", 4, 3), [45, 45], first=88)
     best_eur = by_central(case).cost_eur
-    monkeypatch.setitem(
-        METHODS, "pricing", partial(pricing, options=PricingOptions(exact_seconds=(1e-4, 1e-4)))
-    )
-    ours = by_method(case)
+    ours = by_method(case, partial(pricing, options=PricingOptions(exact_seconds=(1e-4, 1e-4))))
     assert ours.share == 1
     assert ours.cost_eur - best_eur <= ours.gap_bound_eur
 
@@ -84,10 +80,9 @@ def test_a_request_may_go_up_in_one_slot_and_down_or_nowhere_in_others():
     assert misses(by_method(case), by_central(case)) == []
 
 
-def test_a_pool_large_enough_to_be_sampled_and_summed_in_groups(monkeypatch):
+def test_a_pool_large_enough_to_be_sampled_and_summed_in_groups():
     case = case_of(gensets(100, 1), [900, 700], tolerance=0.005)
-    monkeypatch.setitem(METHODS, "pricing", partial(pricing, options=PricingOptions(least_sample=30)))
-    ours = by_method(case)
+    ours = by_method(case, partial(pricing, options=PricingOptions(least_sample=30)))
     assert misses(ours, by_central(case)) == []
 
 
