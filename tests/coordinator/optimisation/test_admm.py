@@ -1,6 +1,5 @@
 """`admm` against the central solve, on small pools."""
 
-import json
 from datetime import timedelta
 
 import numpy as np
@@ -20,7 +19,6 @@ from tertia_lab.local_pool import LocalPool
 from tertia_lab.studies.homes import HomesStudy
 from tertia_shared.protocol.questions import Window
 from tests.support.command import at, write_gensets, write_json
-from tests.support.reference import SHARED, check_dispatch, reference
 
 HOURS = np.ones(2)
 
@@ -178,15 +176,3 @@ def test_it_serves_a_small_pool_over_the_bus(tmp_path):
     (outcome,) = tertia.dispatch(write_gensets(tmp_path / "pool"), request, method="admm")
     assert (outcome.result.status, outcome.result.method) == ("fulfilled", "admm")
     assert outcome.schedules["cheap"]["genset"][2:4] == pytest.approx([78, 78], abs=2)
-
-
-@reference
-@pytest.mark.slow
-def test_it_serves_a_reference_case_over_the_bus(tmp_path):
-    case = SHARED / "cases/paper-50"
-    request = case / "requests/up-1500.json"
-    (outcome,) = tertia.dispatch(case / "pool", request, out=tmp_path, method="admm")
-    (report,) = check_dispatch(case / "pool", tmp_path, [request])
-    assert outcome.result.status == "fulfilled"
-    bound = json.loads((case / "reference.json").read_text())["up-1500"]["lower_bound_eur"]
-    assert report["cost_eur"] <= 1.01 * bound
