@@ -14,6 +14,7 @@ MAX_INCIDENTS = 2000
 
 BusMethodName = Literal["pricing", "tightening", "flexibility", "admm"]
 MethodName = Literal[BusMethodName, "central"]
+Aim = Literal["cheapest", "centre"]
 Status = Literal["fulfilled", "partial", "rejected", "failed", "offered"]
 
 
@@ -26,9 +27,20 @@ def _not_a_flag(value: object) -> object:
 Kilowatts = Annotated[float, Field(ge=-1e8, le=1e8), BeforeValidator(_not_a_flag)]
 Price = Annotated[float, Field(ge=-1e6, le=1e6), BeforeValidator(_not_a_flag)]
 
+RampMinutes = Annotated[float, Field(ge=0, le=60), BeforeValidator(_not_a_flag)]
+
 # Choosing the branch first gives one error for a bad value, not one for each branch.
 _BY_SHAPE = Discriminator(lambda value: "list" if isinstance(value, list | tuple) else "number")
 _PER_SLOT = Field(min_length=1, max_length=MAX_WINDOW_SLOTS)
+
+
+class Terms(Schema):
+    """How an activation order or a bid is served. The pool's settings give each term that is left out."""
+
+    allow_rebound: bool | None = None
+    one_way: bool | None = None
+    aim: Aim | None = None
+    ramp_minutes: RampMinutes | None = None
 
 
 class Request(Schema):
@@ -70,6 +82,12 @@ class Request(Schema):
         | None
     ) = None
     """Rebound keeps import and export below this. `planned` means the peak that there is without rebound."""
+    aim: Aim = "cheapest"
+    """`cheapest` may end anywhere in the band. `centre` leaves the requested power only as far as it must."""
+    ramp_minutes: RampMinutes = 0.0
+    """The meters should show the requested block, averaged over this many minutes around each instant."""
+    one_way: bool = False
+    """In the window, no site goes against the request's direction."""
     offer_only: bool = False
     """Change nothing, and answer with how much of the request the pool can deliver."""
     accepts: Name | None = None
@@ -82,6 +100,10 @@ class Request(Schema):
         json_schema_extra={"readOnly": True},
     )
     """The series of an activation order, of which `power_kw` is the sum. Only an XML order has them."""
+    order_terms: Terms | None = Field(
+        default=None, exclude_if=lambda terms: terms is None, json_schema_extra={"readOnly": True}
+    )
+    """The terms that came with an XML order, in place of the pool's."""
 
     @property
     def listed_slots(self) -> int | None:
@@ -160,6 +182,11 @@ class Incident(Schema):
     """`left_out`: kept on its plan during the negotiation. `lost`: gone after the commit.
     `returned`: back, and its real share is booked. `replanned`: it reported that it cannot keep its share.
     `displaced`: a request of higher priority took shares. `dispatched_again`: the others were asked."""
+    cause: Literal["not_following", "falls_short"] | None = Field(
+        default=None, exclude_if=lambda cause: cause is None
+    )
+    """What the meters showed, for `replanned`. `not_following`: a device of the site ignores its setpoints.
+    `falls_short`: the site has missed its target for minutes, and its share is lowered."""
     agent: Name | None = None
     detail: str
     start: Time | None = None

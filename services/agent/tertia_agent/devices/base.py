@@ -56,6 +56,47 @@ class Formulation:
     """Adds what it takes to count the device's reserve, `UP` or `DOWN`, and returns that."""
 
 
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """What is known of a device in the running slot."""
+
+    grid: TimeGrid
+    slot: int
+    hours: float
+    """What is left of the slot."""
+    planned: Floats
+    """Its power in every slot."""
+    stored_eur_per_kwh: float
+    """What energy that is kept for later is worth to the site."""
+    level: float | None = None
+    """A store's level now, where readings tell more than the plan."""
+    uncurtailed_kw: float | None = None
+    """What the weather or the user would make it do now, where readings tell more than the forecast."""
+
+    @property
+    def planned_kw(self) -> float:
+        return float(self.planned[self.slot])
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The power that a device can hold for the rest of the running slot, signed as `baseline_kw` is."""
+
+    preferred_kw: float
+    """The plan, as far as the device can follow it."""
+    least_kw: float
+    most_kw: float
+    up_eur_per_kwh: float = 0.0
+    """What it costs to raise the site's export with this device."""
+    down_eur_per_kwh: float = 0.0
+    """What it saves to lower it."""
+    switches: bool = False
+    """Whether a planned power outside this range is reached by a switch, so that it cannot be ramped to."""
+    is_limit: bool = False
+    """Whether a setpoint only caps the device. Left alone, it runs at `uncurtailed_kw`."""
+    uncurtailed_kw: float = 0.0
+
+
 class Device(Profiled, ABC):
     """What every type of device must provide.
 
@@ -95,6 +136,14 @@ class Device(Profiled, ABC):
     def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
         """What `Formulation.reserve` can reach in each free slot, by arithmetic."""
         return np.zeros(horizon.slots)
+
+    def envelope(self, at: OperatingPoint) -> Envelope:
+        """How far the live setpoints may move it, by arithmetic. By default it only follows its plan."""
+        return Envelope(at.planned_kw, at.planned_kw, at.planned_kw, switches=True)
+
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        """The most power that it could have, either way. A reading far above this has a wrong unit."""
+        return float(np.abs(planned).max())
 
     def first_guess(self, grid: TimeGrid) -> Floats:
         """What stands for `planned` where there is no baseline."""

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tertia_agent.devices.base import DOWN, UP, Formulation, Horizon
+from tertia_agent.devices.base import DOWN, UP, Envelope, Formulation, Horizon, OperatingPoint
 from tertia_agent.devices.parts.ageing import Ageing, Wear
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
@@ -32,6 +32,7 @@ from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
 
 LONGEST_RESERVE_HOURS = 24.0
+_ENVELOPE_POINTS = 17
 FULLEST_READING = 1.25
 """A measurement above this many times `max_kwh` is taken for a percentage or another unit."""
 
@@ -289,6 +290,30 @@ class Battery(EnergyStore):
         most = self.max_discharge_kw if direction == UP else self.max_charge_kw
         reserve: Floats = np.minimum(most - direction * power[horizon.free :], lasting).clip(0)
         return reserve
+
+    def envelope(self, at: OperatingPoint) -> Envelope:
+        """The powers that end the slot inside the energy limits, with the last target in reach."""
+        power = np.union1d(np.linspace(-self.max_charge_kw, self.max_discharge_kw, _ENVELOPE_POINTS), [0.0])
+        gain_kw, level = self.gain_kw(at.grid, power), self.level_at(at)
+        ends = level + at.hours * gain_kw
+        later_kwh = gain_kw[0] * at.grid.hours[at.slot + 1 :].sum()
+        floor = max(
+            self.min_kwh, min(self.min_final_kwh, self.stored_kwh(at.grid, at.planned)[-1]) - later_kwh
+        )
+        taper_kwh = self.taper_minutes / 60 * power
+        most = max(float(np.interp(-floor, taper_kwh.clip(0) - ends, power)), 0.0)
+        least = min(float(np.interp(-self.max_kwh, taper_kwh.clip(max=0) - ends, power)), 0.0)
+        wear = self.throughput_cost_eur_per_kwh + (
+            self._wear(self.ageing).mean_eur_per_kwh / 2 if self.ageing else 0
+        )
+        given = at.stored_eur_per_kwh / self.discharge_efficiency + wear
+        taken = at.stored_eur_per_kwh * self.charge_efficiency - wear
+        preferred = min(max(at.planned_kw, least), most)
+        up, down = (taken if preferred < -TOLERANCE else given), (given if preferred > TOLERANCE else taken)
+        return Envelope(preferred, least, most, up, down)
+
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return max(self.max_charge_kw, self.max_discharge_kw)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         for slot in first_slot(outside(power, -self.max_charge_kw, self.max_discharge_kw)):

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tertia_agent.devices.base import UP, Device, Formulation, Horizon
+from tertia_agent.devices.base import UP, Device, Envelope, Formulation, Horizon, OperatingPoint
 from tertia_agent.devices.parts.min_up_down import MinUpDown
 from tertia_agent.fields.limits import (
     TOLERANCE,
@@ -203,6 +203,24 @@ class Generator(Device):
         room = self.max_kw - ahead if direction == UP else ahead - self._least_kw
         reserve: Floats = room.clip(0) * self._on(ahead)
         return reserve
+
+    def envelope(self, at: OperatingPoint) -> Envelope:
+        """It starts and stops only as planned, and stays within a ramp of the slots on either side."""
+        planned = at.planned_kw
+        if not self._on(at.planned)[at.slot]:
+            return super().envelope(at)
+        least, most = self._least_kw, self.max_kw
+        if self.ramp_kw_per_hour is not None:
+            step, near = self._ramps_kw(at.grid)[0], at.planned[max(at.slot - 1, 0) : at.slot + 2]
+            least, most = max(least, near.max() - step), min(most, near.min() + step)
+        knots, eur = self._surcharge()
+        slopes = np.diff(eur) / np.diff(knots) if len(knots) > 1 else np.zeros(1)
+        segments = np.searchsorted(knots, [planned + TOLERANCE, planned - TOLERANCE]) - 1
+        up, down = (self.cost_eur_per_kwh + slopes[segments.clip(0, len(slopes) - 1)]).tolist()
+        return Envelope(planned, min(least, planned), max(most, planned), up, down, switches=self._switched)
+
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return self.max_kw
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         running = (np.abs(power) > TOLERANCE) | self.must_run

@@ -32,6 +32,9 @@ class GridConnection(Device, Connection):
         self.tariff.formulate(program, horizon.grid, slice(horizon.free, None), -power, -planned)
         return Formulation(power)
 
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return max(self.max_import_kw, self.max_export_kw)
+
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         return (violation for _, violation in self.exchange_violations(grid, -power))
 

@@ -14,6 +14,8 @@ from tertia_shared.series import SeriesFile
 DEAREST_USUAL_EUR_PER_KWH = 5.0
 """About the price cap of Europe's day-ahead markets."""
 
+MAX_ACTUAL_VALUES = 100_000
+
 Unit: TypeAlias = Literal["kW", "EUR/kWh"]
 Number = Annotated[float, Field(ge=-1e7, le=1e7)]
 
@@ -32,6 +34,14 @@ Profile = Annotated[
     | Annotated[SeriesFile, Tag("a file")],
     Discriminator(_form),
 ]
+
+Actual = Annotated[
+    Annotated[Number, Tag("a number")]
+    | Annotated[list[Number], Field(min_length=1, max_length=MAX_ACTUAL_VALUES), Tag("a list")]
+    | Annotated[SeriesFile, Tag("a file")],
+    Discriminator(_form),
+]
+"""Like a profile, but at any resolution."""
 
 Change: TypeAlias = Callable[[str, Profile, Unit], Profile]
 """Takes a profile's place in the site's file, its value and its unit, and gives its new value."""

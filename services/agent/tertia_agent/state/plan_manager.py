@@ -1,7 +1,7 @@
 """The one owner of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -29,6 +29,7 @@ class PlanManager:
         self._clock = PoolClock(self.state.now, self.state.wall)
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
+        self._metered: Sequence[tuple[datetime, datetime]] = ()
 
     @property
     def site(self) -> Site:
@@ -45,6 +46,10 @@ class PlanManager:
     @property
     def prepared(self) -> int | None:
         return self.state.prepared.negotiation if self.state.prepared else None
+
+    def hold_export(self, spans: Sequence[tuple[datetime, datetime]]) -> None:
+        """At these times the meter is held against a frozen baseline, so a new plan keeps the export."""
+        self._metered = spans
 
     async def prepare(self, command: Prepare, plan: Plan) -> bool:
         """Store a schedule, unless the plan that it builds on has changed.

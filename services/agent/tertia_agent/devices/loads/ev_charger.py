@@ -9,7 +9,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from tertia_agent.devices.base import Formulation, Horizon
+from tertia_agent.devices.base import Envelope, Formulation, Horizon, OperatingPoint
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.fields.limits import (
     TOLERANCE,
@@ -172,6 +172,30 @@ class EvCharger(EnergyStore):
     def _add_discharge_cost(self, program: Program, hours: Floats, discharge: Vector) -> None:
         """Σ discharge_cost_eur_per_kwh · hours · discharge."""
         program.add_cost(self.discharge_cost_eur_per_kwh * hours, discharge)
+
+    def envelope(self, at: OperatingPoint) -> Envelope:
+        """The powers that keep the energy due in reach. With a least power, only the plan starts it."""
+        stay = next(((s, due) for s, due in self._stays(at.grid) if s.start <= at.slot < s.stop), None)
+        if stay is None:
+            return Envelope(0.0, 0.0, 0.0)
+        (slots, due), planned, level = stay, at.planned_kw, self.level_at(at)
+        if self.min_charge_kw and planned <= TOLERANCE:
+            return super().envelope(at)
+        later_kwh = self.efficiency * self.max_charge_kw * at.grid.hours[at.slot + 1 : slots.stop].sum()
+        power = np.array([-self.max_discharge_kw, 0.0, self.max_charge_kw])
+        ends = level + at.hours * self.gain_kw(at.grid, power)
+        levels = [max(due - later_kwh, min(-self.spare_kwh, level)), max(self._most_kwh(at.grid), level)]
+        least, most = np.interp(levels, ends, power).tolist()
+        if level >= self._most_kwh(at.grid) - TOLERANCE and self.min_charge_kw:
+            return Envelope(0.0, 0.0, 0.0)
+        if self.min_charge_kw:
+            least, most = max(least, self.min_charge_kw), max(most, self.min_charge_kw)
+        preferred, worth = min(max(planned, least), most), at.stored_eur_per_kwh
+        up = worth if preferred > TOLERANCE else worth / self.efficiency**2 + self.discharge_cost_eur_per_kwh
+        return Envelope(preferred, least, most, up, worth, switches=self.min_charge_kw > 0)
+
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return max(self.max_charge_kw, self.max_discharge_kw)
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         ends, usual = self.levels_kwh(grid, power)[1], self.levels_kwh(grid, planned)[1]

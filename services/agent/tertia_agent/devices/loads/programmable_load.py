@@ -110,6 +110,9 @@ class ProgrammableLoad(Device):
         else:
             program.add_cost(self.deviation_cost_eur_per_kwh * self.step_kw * hours, steps)
 
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return self.max_kw
+
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         flexible = self._flexible(grid)
         nearest_level = self.step_kw * np.rint(power / self.step_kw).clip(0, self.levels)

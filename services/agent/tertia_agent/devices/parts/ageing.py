@@ -70,6 +70,11 @@ class Wear:
         """The description for a plan that begins after these slots."""
         return self._ageing.model_copy(update={"shallow_kwh": self._simulate(drawn)[0].tolist()})
 
+    @property
+    def mean_eur_per_kwh(self) -> float:
+        """The wear of each kWh in a full cycle."""
+        return self._ageing.replacement_cost_eur * self._ageing.full_cycle_wear / self._capacity_kwh
+
     def cycle_cost_eur(self, drawn: Floats, free: int) -> float:
         return float((self._least_eur_per_kwh * drawn.clip(0) + self._simulate(drawn)[1])[free:].sum())
 

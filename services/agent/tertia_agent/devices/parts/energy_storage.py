@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.devices.base import Device
+from tertia_agent.devices.base import Device, OperatingPoint
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Time
 from tertia_shared.core.time_grid import TimeGrid
@@ -36,6 +36,17 @@ class EnergyStore(Device):
         for slot, kwh in sorted(self.known_levels(grid).items()):
             origins[slot:] = kwh - gained[slot]
         return origins + gained[:-1], origins + gained[1:]
+
+    def gain_kw(self, grid: TimeGrid, power: Floats) -> Floats:
+        """How fast each of these powers raises the level."""
+        return self.gains_kwh(TimeGrid(start=grid.start, slot_minutes=60, whole_slots=len(power)), power)
+
+    def level_at(self, at: OperatingPoint) -> float:
+        """By the readings, or else by the plan."""
+        if at.level is not None:
+            return at.level
+        starts, ends = self.levels_kwh(at.grid, at.planned)
+        return float(ends[at.slot] - (ends - starts)[at.slot] * at.hours / at.grid.hours[at.slot])
 
     def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
         """This device if it held `kwh` at `time`, and ran as planned until `slot`. Raises ValueError."""

@@ -5,14 +5,18 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
+from pydantic import Field
 
-from tertia_agent.devices.base import Device, Formulation, Horizon
-from tertia_agent.fields.limits import Rate, first_slot, outside, slot_label
-from tertia_agent.fields.profiles import Profile, Unit, per_slot
+from tertia_agent.devices.base import Device, Envelope, Formulation, Horizon, OperatingPoint
+from tertia_agent.fields.limits import TOLERANCE, Rate, first_slot, outside, slot_label
+from tertia_agent.fields.profiles import Actual, Profile, Unit, per_slot
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
+
+_PEAK_FACTOR, _PEAK_KW = 5.0, 25.0
+"""A forecast is a mean, and a moment's power can be far above it: a cooker, or sun on a dull day."""
 
 
 class ForecastDevice(Device):
@@ -22,6 +26,9 @@ class ForecastDevice(Device):
 
     forecast_kw: Profile | None = None
     """Its power if nothing is curtailed. It defaults to `baseline_kw`."""
+    actual_kw: Actual | None = Field(default=None, exclude=True, repr=False)
+    """What really happens: a number, a file, or a list of equal steps over the site's slots.
+    Only a simulated plant reads it."""
     curtailment_cost_eur_per_kwh: Rate = 0.0
 
     @property
@@ -62,6 +69,19 @@ class ForecastDevice(Device):
         curtailed_kwh = horizon.hours * (self.forecast(horizon.grid)[horizon.free :] - power)
         program.add_cost(self.curtailment_cost_eur_per_kwh, curtailed_kwh)
         program.break_ties(curtailed_kwh)
+
+    def envelope(self, at: OperatingPoint) -> Envelope:
+        """It runs freely, unless the plan curtails it."""
+        forecast, (least, most) = float(self.forecast(at.grid)[at.slot]), self.curtailment
+        free = forecast if at.uncurtailed_kw is None else at.uncurtailed_kw
+        lowest, highest = free - most * max(free, 0), free - least * max(free, 0)
+        is_curtailed = at.planned_kw < forecast - TOLERANCE
+        preferred = min(max(at.planned_kw, lowest), highest) if is_curtailed else highest
+        cost = -self.export_sign * self.curtailment_cost_eur_per_kwh
+        return Envelope(preferred, lowest, highest, cost, cost, is_limit=True, uncurtailed_kw=free)
+
+    def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
+        return _PEAK_FACTOR * float(np.abs(self.forecast(grid)).max()) + _PEAK_KW
 
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         least, most = self._range_kw(grid)
