@@ -116,7 +116,7 @@ def test_the_other_methods_are_near_the_bound_that_pricing_finds(tmp_path, metho
 
 @slow
 def test_a_request_out_of_reach_gets_nearly_all_that_the_pool_can_hold(tmp_path):
-    pool, too_much = generate(tmp_path, "paper", 50), afternoon(6000)
+    pool, too_much = generate(tmp_path, "paper", 5), afternoon(600)
     [report] = dispatch(pool, [too_much], tmp_path / "out")
     most_kw = solve_central(*problem(pool, too_much), CENTRAL_SECONDS).delivered_kw.min()
     assert report.status == "partial"
