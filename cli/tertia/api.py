@@ -101,7 +101,7 @@ def _central(
 ) -> Iterator[Engine]:
     from tertia.runner.engines.central import CentralEngine
 
-    engine = CentralEngine(pool, settings.deadline_seconds, show)
+    engine = CentralEngine(pool, settings.deadline_seconds, show, settings.terms())
     if folder:
         folder.free(MESSAGES).touch()
     yield engine

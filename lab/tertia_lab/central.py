@@ -9,6 +9,8 @@ import numpy as np
 
 from tertia_agent.milp.program import Expression, Program, total
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
+from tertia_agent.milp.vector import Vector
+from tertia_agent.scheduling.subproblem import add_change_limits
 from tertia_agent.site.formulation import SiteModel, formulate_site
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
@@ -60,6 +62,10 @@ def solve_central(
     program = Program()
     models, delivered = _formulate_pool(program, sites, plans, window)
     _pay_coupling(program, coupling.eased(0), delivered)
+    if coupling.is_centred:  # The solver's gap is relative, so meeting the centre must cost nothing.
+        centre_kw = coupling.target.least_kw
+        penalty_eur = coupling.softened(0).cost_eur(centre_kw) - coupling.cost_eur(centre_kw)
+        program.add_cost(1.0, Vector.constant(np.array([penalty_eur])))
     (share,) = program.variables(1, lower=1.0, upper=1.0)
     for power, least in zip(delivered, coupling.least_kw.tolist(), strict=True):
         if least:
@@ -86,7 +92,7 @@ def solve_central(
         delivered_kw=program.readout(delivered)(solution.values),
         cost_eur=solution.cost,
         gap_eur=solution.gap,
-        share=solution.values[share_column].item(),
+        share=max(0.0, solution.values[share_column].item()),
         timed_out=solution.timed_out,
     )
 
@@ -95,6 +101,8 @@ def _formulate_pool(
     program: Program, sites: Sequence[Site], plans: Sequence[Plan], window: Window
 ) -> tuple[list[SiteModel], list[Expression]]:
     parts = [formulate_site(program, site, plan, window) for site, plan in zip(sites, plans, strict=True)]
+    for _, changes in parts:
+        add_change_limits(program, changes, window)
     delivered = [total(slot) for slot in zip(*(changes for _, changes in parts), strict=True)]
     return [model for model, _ in parts], delivered
 

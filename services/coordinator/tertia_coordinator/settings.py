@@ -6,7 +6,7 @@ from pydantic import Field
 
 from tertia_shared.core.settings import Settings
 from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PointCount
-from tertia_shared.protocol.request import BusMethodName
+from tertia_shared.protocol.request import Aim, BusMethodName, Terms
 
 _DEADLINE_SECONDS = 120.0
 _SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600.0}
@@ -41,6 +41,19 @@ class CoordinatorSettings(Settings):
     """The next day is planned this long before the plan ends, or earlier if a request needs it."""
     keep_days: float = Field(default=30, ge=2, le=36500)
     """Results are deleted this long after they were given, by the pool's clock."""
+    allow_rebound: bool = False
+    """Whether bids and XML orders may change the export before and after their window too."""
+    one_way: bool = False
+    """Whether no site may go against the direction of a bid or an XML order."""
+    aim: Aim = "centre"
+    """Where in its band an XML order is planned."""
+    ramp_minutes: float = Field(default=10.0, ge=0, le=60)
+    """How long the ramps of an XML order take."""
+
+    def terms(self, own: Terms | None = None) -> Terms:
+        """The pool's terms for bids and orders, with any that `own` gives in their place."""
+        pools = {name: getattr(self, name) for name in Terms.model_fields}
+        return Terms(**pools | (own or Terms()).model_dump(exclude_none=True))
 
     @property
     def on_wall_clock(self) -> bool:

@@ -3,10 +3,13 @@
 A profile is a site's change of export against its plan, one value per slot of the window.
 """
 
-from typing import Literal
+from math import inf, isfinite
+from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
+from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Schema, Time
 from tertia_shared.core.time_grid import TimeGrid
 
@@ -17,6 +20,21 @@ NEGLIGIBLE_GAP_EUR = 0.01
 """An agent does not search for a schedule that could save it less than this."""
 
 Mode = Literal["relaxed", "exact", "held"]
+
+
+class ChangeLimits(Schema):
+    """Hard limits on a profile. Null is no limit, and zero is always allowed."""
+
+    lower_kw: tuple[Annotated[float, Field(le=0)] | None, ...]
+    upper_kw: tuple[Annotated[float, Field(ge=0)] | None, ...]
+
+    @classmethod
+    def of(cls, lower_kw: Floats, upper_kw: Floats) -> Self:
+        lower, upper = (
+            tuple(kw + 0.0 if isfinite(kw) else None for kw in each.round(POWER_DECIMALS).tolist())
+            for each in (lower_kw, upper_kw)
+        )
+        return cls(lower_kw=lower, upper_kw=upper)
 
 
 class Window(Schema):
@@ -30,6 +48,17 @@ class Window(Schema):
     """From here on, the site's export stays as planned."""
     splits: tuple[Time, ...] = ()
     """Where orders have split the pool's slots. A site that missed one of them catches up."""
+    limits: ChangeLimits | None = Field(default=None, exclude_if=lambda limits: limits is None)
+    """For `one_way`, and to keep rebound out of the ramps. Older agents ignore it."""
+
+    def limits_kw(self, slots: int) -> tuple[Floats, Floats]:
+        """The least and the most change in each of the window's slots."""
+        if self.limits is None:
+            return np.full(slots, -inf), np.full(slots, inf)
+        return (
+            np.array([-inf if kw is None else kw for kw in self.limits.lower_kw]),
+            np.array([inf if kw is None else kw for kw in self.limits.upper_kw]),
+        )
 
     def on(self, grid: TimeGrid) -> TimeGrid:
         """A plan's grid, with the splits that this window needs."""

@@ -17,11 +17,12 @@ from tertia_coordinator.optimisation.pool import MethodError, ShortfallError
 from tertia_coordinator.requests.activation_order import ActivationOrder
 from tertia_coordinator.requests.admission import Admitted, RejectedError
 from tertia_coordinator.requests.flow import Delivery, RequestFlow
-from tertia_coordinator.requests.rebound import taken_by, widen
+from tertia_coordinator.requests.rebound import separate, taken_by, widen
 from tertia_coordinator.requests.results import missed_kw
+from tertia_coordinator.requests.terms import one_way
 from tertia_lab.central import CentralSolution, solve_central
 from tertia_shared.core.time_grid import TimeGrid
-from tertia_shared.protocol.request import Request, Result
+from tertia_shared.protocol.request import Request, Result, Terms
 
 DEADLINE_SECONDS = 900.0
 
@@ -31,7 +32,13 @@ T = TypeVar("T")
 class CentralEngine:
     """Serves each request with one MILP over all the sites, as the reference for the other methods."""
 
-    def __init__(self, pool: Path, deadline_seconds: float | None, show: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        pool: Path,
+        deadline_seconds: float | None,
+        show: Callable[[str], None],
+        pool_terms: Terms | None = None,
+    ) -> None:
         show("Reading the pool")
         files = site_files(pool)
         self._sites = [load_site(file) for file in files]
@@ -41,7 +48,7 @@ class CentralEngine:
         self._plans = [Plan.baseline(site) for site in self._sites]
         self._now = self._sites[0].grid.start
         self._deadline_seconds = deadline_seconds or DEADLINE_SECONDS
-        self._show = show
+        self._show, self._pool_terms = show, pool_terms or Terms()
         self._results: dict[str, Result] = {}
         self._taken: dict[str, str] = {}
         """For each accepted offer, the request that took it."""
@@ -58,7 +65,7 @@ class CentralEngine:
     def serve(self, request: Request, order: bytes | None = None) -> Result:
         self._show(f"{request.id}: solving one MILP over {len(self._sites):,} sites")
         began, grid = time.monotonic(), self._plans[0].grid
-        flow = RequestFlow(request, "central", lambda: (grid, self._now))
+        flow = RequestFlow(request, "central", lambda: (grid, self._now), self._pool_terms)
         try:
             delivery = self._dispatch(flow, grid)
         except RejectedError as error:
@@ -78,9 +85,11 @@ class CentralEngine:
             raise RejectedError(
                 "method central keeps no account of shares, so it knows no priority; use pricing"
             )
-        wide = self._widened(flow.admit(), grid)
+        wide = self._on_its_terms(flow.admit(), grid)
         self._now = wide.now
-        solution = _interruptibly(lambda: self._solve_order(flow.order) if flow.order else self._solve(wide))
+        solution = _interruptibly(
+            lambda: self._solve_order(flow.order, grid) if flow.order else self._solve(wide)
+        )
         if not request.offer_only:
             for index, plan in zip(self._concerned(request), solution.plans, strict=True):
                 self._plans[index] = plan
@@ -92,22 +101,32 @@ class CentralEngine:
             return indices
         raise RejectedError(f"no site is in zone {request.zone!r}")
 
-    def _widened(self, admitted: Admitted, grid: TimeGrid) -> Admitted:
-        """With the rebound that the request allows, which keeps clear of earlier commitments."""
-        request = admitted.request
+    def _on_its_terms(self, admitted: Admitted, grid: TimeGrid) -> Admitted:
+        """With `one_way`, and the rebound that the request allows, clear of earlier commitments."""
+        request, grid = admitted.request, admitted.window.on(grid)
         taken = taken_by(self._results.values(), request, grid)
-        exports = [self._plans[index].export_kw(self._sites[index]) for index in self._concerned(request)]
+        exports = [
+            self._plans[index].on(grid).export_kw(self._sites[index]) for index in self._concerned(request)
+        ]
         window, coupling = widen(
             request, grid, admitted.window, admitted.coupling, np.sum(exports, axis=0), taken
         )
+        if request.one_way:
+            direction = np.zeros(grid.slots)
+            direction[admitted.slots] = admitted.requested_kw
+            window = one_way(window, direction[grid.between(window.start, window.end)])
         return replace(admitted, window=window, coupling=coupling)
 
-    def _solve_order(self, order: ActivationOrder) -> CentralSolution:
+    def _solve_order(self, order: ActivationOrder, grid: TimeGrid) -> CentralSolution:
         for band in order.attempts(self._deadline_seconds):
-            solution = self._solve(replace(order.admitted, coupling=band))
-            if not missed_kw(band, solution.delivered_kw, len(self._sites)).any():
+            wide = self._on_its_terms(
+                replace(order.admitted, coupling=band, requested_kw=order.chosen_kw), grid
+            )
+            solution = self._solve(wide)
+            delivered_kw, _ = separate(grid, order.admitted.window, wide.window, solution.delivered_kw)
+            if not missed_kw(band, delivered_kw, len(self._sites)).any():
                 return solution
-            order.missed(ShortfallError(solution.delivered_kw))
+            order.missed(ShortfallError(delivered_kw))
         raise order.refusal()
 
     def _solve(self, admitted: Admitted) -> CentralSolution:

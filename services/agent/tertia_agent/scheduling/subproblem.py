@@ -8,7 +8,7 @@ import numpy as np
 
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.milp.penalty import Penalty
-from tertia_agent.milp.program import Program
+from tertia_agent.milp.program import Expression, Program
 from tertia_agent.milp.solver import InfeasibleError, Pattern, Solution, Solver, SolverError
 from tertia_agent.site.formulation import formulate_site
 from tertia_agent.site.plan import Plan, change_violations, plan_violations
@@ -33,6 +33,19 @@ def check_window(plan: Plan, window: Window) -> None:
         raise NegotiationError("the window is outside this site's plan")
 
 
+def add_change_limits(program: Program, changes: Sequence[Expression], window: Window) -> None:
+    """lower[t] ≤ change[t] ≤ upper[t], where the window has such limits."""
+    if (limits := window.limits) is None:
+        return
+    if not len(changes) == len(limits.lower_kw) == len(limits.upper_kw):
+        raise NegotiationError(f"the limits do not fit a window of {len(changes)} slots")
+    for change, lower, upper in zip(changes, limits.lower_kw, limits.upper_kw, strict=True):
+        if lower is not None:
+            program.add_constraints(change >= lower)
+        if upper is not None:
+            program.add_constraints(change <= upper)
+
+
 class Subproblem:
     """A site's MILP for one window, solved again for each of the coordinator's questions.
 
@@ -44,6 +57,7 @@ class Subproblem:
         self._site, self._plan, self._window = site, plan, window
         program = Program()
         self._model, changes = formulate_site(program, site, plan, window)
+        add_change_limits(program, changes, window)
         self._profile = program.columns(changes)
         self._solver = Solver(program)
         grid = window.on(plan.grid)

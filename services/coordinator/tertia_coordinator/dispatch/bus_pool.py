@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tertia_coordinator.agents.channel import Channel
+from tertia_coordinator.dispatch.one_way import OneWayGuard
 from tertia_coordinator.dispatch.timeouts import RoundTimeouts
 from tertia_coordinator.optimisation.pool import NO_PATTERN, Answers, Dispatch, MethodError
 from tertia_coordinator.requests.results import rounded
@@ -80,6 +81,8 @@ class Terms:
     """When the method must return, on the monotonic clock."""
     private: bool = False
     """Whether only those who take part may hear of it."""
+    windows: Mapping[str, Window] = field(default_factory=dict)
+    """For the agents whose limits differ from those of `window`."""
 
 
 class BusPool:
@@ -101,6 +104,9 @@ class BusPool:
         self._points = settings.flexibility_points
         self._present = np.ones(len(members), dtype=bool)
         self._timeouts = RoundTimeouts(settings.agent_timeout_seconds)
+        self._windows = [terms.windows.get(agent, terms.window) for agent in self.ids]
+        shared = OneWayGuard(terms.window)
+        self._guards = [shared if each is terms.window else OneWayGuard(each) for each in self._windows]
         self._round = 0
         self._waiting: dict[int, Task] = {}
         self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
@@ -137,12 +143,16 @@ class BusPool:
 
     async def ask(self, question: Question | Mapping[int, Question]) -> Answers:
         self._round += 1
+        if isinstance(question, Question) and self.terms.windows:
+            question = dict.fromkeys(range(len(self.ids)), question)
         if isinstance(question, Question):
-            broadcast, questions = self._ask(question), [question]
+            broadcast, questions = self._ask(0, question), [question]
             commands = dict.fromkeys(np.flatnonzero(self._present).tolist(), broadcast)
         else:
             broadcast, questions = None, list(question.values())
-            commands = {int(row): self._ask(each) for row, each in question.items() if self._present[row]}
+            commands = {
+                int(row): self._ask(row, each) for row, each in question.items() if self._present[row]
+            }
         proposals: dict[int, Proposal] = {}
         slowest = 0.0
 
@@ -151,6 +161,8 @@ class BusPool:
             if not isinstance(reply, Answer):
                 return "it answered another question"
             if violation := self._nonsense(reply.proposal, commands[row].question):
+                return violation
+            if violation := self._guards[row].violation(reply.proposal.power_kw):
                 return violation
             proposals[row], slowest = reply.proposal, max(slowest, reply.seconds)
             return None
@@ -165,18 +177,18 @@ class BusPool:
             self._record(questions, len(proposals), answers.power_kw)
         return answers
 
-    def _heading(self) -> dict[str, Any]:
+    def _heading(self, row: int) -> dict[str, Any]:
         terms = self.terms
         return {
             "epoch": self._channel.epoch,
             "request": terms.request,
             "negotiation": terms.negotiation,
             "round": self._round,
-            "window": terms.window,
+            "window": self._windows[row],
         }
 
-    def _ask(self, question: Question) -> Ask:
-        return Ask(**self._heading(), question=question)
+    def _ask(self, row: int, question: Question) -> Ask:
+        return Ask(**self._heading(row), question=self._guards[row].with_corridor(question))
 
     def _nonsense(self, proposal: Proposal, question: Question) -> str | None:
         power_kw = proposal.power_kw
@@ -225,7 +237,7 @@ class BusPool:
     ) -> dict[int, FlexibilityFunction | None]:
         """The function of each agent that answers, by its row. None for one that declines."""
         self._round += 1
-        command = Survey(**self._heading() | {"window": window}, question=question)
+        command = Survey(**self._heading(0) | {"window": window}, question=question)
         replies: dict[int, Flexibility] = {}
 
         def take(row: int, reply: Reply) -> str | None:
@@ -249,7 +261,7 @@ class BusPool:
         terms, profiles = self.terms, dispatch.power_kw.round(9).tolist()
         commands = {
             row: Prepare(
-                **self._heading(),
+                **self._heading(row),
                 revision=self._revisions[row],
                 power_kw=profiles[row],
                 hold=int(dispatch.hold[row]),
@@ -264,6 +276,8 @@ class BusPool:
             power_kw = np.array(reply.power_kw)
             if np.abs(power_kw - dispatch.power_kw[row]).max() > _PREPARE_TOLERANCE_KW:
                 return "it prepared another profile"
+            if violation := self._guards[row].violation(reply.power_kw):
+                return violation
             prepared[self.ids[row]] = power_kw
             return None
 

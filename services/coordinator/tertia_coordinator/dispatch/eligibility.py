@@ -1,13 +1,13 @@
 """Which sites a request may move: its zone, less what requests of higher priority have claimed."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from tertia_coordinator.dispatch.two_phase_commit import Job
 from tertia_coordinator.optimisation.coupling import Coupling
-from tertia_coordinator.requests import rebound
+from tertia_coordinator.requests import rebound, terms
 from tertia_coordinator.requests.admission import Admitted, RejectedError
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import NOISE_KW, Ledger, Member
@@ -64,20 +64,41 @@ def _unopposed(
 
 
 def job_for(
-    ledger: Ledger, request: Request, method: str, agents: frozenset[str], window: Window, band: Coupling
+    ledger: Ledger,
+    request: Request,
+    method: str,
+    agents: frozenset[str],
+    window: Window,
+    band: Coupling,
+    requested_kw: Floats,
+    shares_kw: Mapping[str, Floats],
 ) -> Job:
-    """Rebound keeps clear of other commitments on these sites, and of slots that they have not planned."""
+    """The job that meets the band on top of the shares that agents already have of the request.
+
+    Rebound keeps clear of other commitments on these sites, and of slots that they have not planned.
+    """
     assert request.id
-    grid, _ = ledger.grid_and_now
+    ours, _ = ledger.grid_and_now
+    grid, band = window.on(ours), less(band, sum(shares_kw.values(), np.zeros(band.slots)))
     wide, coupling = window, band
     if request.allow_rebound and agents:
         taken = rebound.taken_by((each.result for each in ledger.commitments.values()), request, grid)
         taken[grid.slot_from(min(ledger.members[agent].until for agent in agents)) :] = True
-        wide, coupling = rebound.widen(request, grid, window, band, ledger.totals_kw(request.zone)[1], taken)
+        plan_kw = ledger.totals_kw(request.zone)[1][grid.parents(ours)]
+        wide, coupling = rebound.widen(request, grid, window, band, plan_kw, taken)
     lead = grid.slot_from(window.start) - grid.slot_from(wide.start)
+    windows = {}
+    if request.one_way:
+        around = lead, coupling.slots - lead - band.slots
+        direction = np.pad(requested_kw, around)
+        windows = {
+            agent: terms.one_way(wide, direction, np.pad(kw, around)) for agent, kw in shares_kw.items()
+        }
+        wide = terms.one_way(wide, direction)
     others = (each for each in ledger.members.values() if each.id not in agents and not each.lost)
     private = request.zone is not None or any(others)
-    return Job(request.id, method, wide, coupling, agents, private, slice(lead, lead + band.slots))
+    delivery = slice(lead, lead + band.slots)
+    return Job(request.id, method, wide, coupling, agents, private, delivery, windows=windows)
 
 
 def _outranked(
@@ -92,10 +113,15 @@ def _outranked(
                 yield other, shares
 
 
-def inheritance_kw(ledger: Ledger, request: Request, agents: Container[str], slots: slice) -> Floats:
-    """What these agents deliver to requests of lower priority. This request is served as if it came first."""
-    shares = (kw for _, shares in _outranked(ledger, request, agents, slots) for kw in shares.values())
-    return sum(shares, np.zeros(slots.stop - slots.start))
+def inheritance_kw(
+    ledger: Ledger, request: Request, agents: Container[str], slots: slice
+) -> dict[str, Floats]:
+    """What each agent delivers to requests of lower priority. This request is served as if it came first."""
+    inherited: dict[str, Floats] = {}
+    for _, shares in _outranked(ledger, request, agents, slots):
+        for agent, share in shares.items():
+            inherited[agent] = inherited.get(agent, 0.0) + share
+    return inherited
 
 
 def inherit(ledger: Ledger, heir: Commitment, agents: Container[str]) -> None:

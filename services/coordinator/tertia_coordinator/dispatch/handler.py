@@ -12,10 +12,11 @@ from tertia_coordinator.agents.rollover import Rollover
 from tertia_coordinator.dispatch import eligibility
 from tertia_coordinator.dispatch.bus_pool import RoundStatistics
 from tertia_coordinator.dispatch.two_phase_commit import INTERNAL_ERROR, Agreement, Job, TwoPhaseCommit
+from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import Dispatch, MethodError
 from tertia_coordinator.requests import results
 from tertia_coordinator.requests.activation_order import ActivationOrder
-from tertia_coordinator.requests.admission import Admitted, RejectedError
+from tertia_coordinator.requests.admission import Admitted, RejectedError, per_slot
 from tertia_coordinator.requests.flow import Delivery, RequestFlow
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.commitment import Commitment
@@ -51,7 +52,9 @@ class RequestHandler:
             return
         if ledger.clock.is_wall and request.issued_at and request.issued_at > ledger.now:
             request = request.model_copy(update={"issued_at": ledger.now})
-        flow = RequestFlow(request, self._settings.method, lambda: ledger.grid_and_now)
+        flow = RequestFlow(
+            request, self._settings.method, lambda: ledger.grid_and_now, self._settings.terms()
+        )
         try:
             job = await self._admit(flow)
         except RejectedError as error:
@@ -88,8 +91,16 @@ class RequestHandler:
         assert request.method
         agents = eligibility.eligible(ledger, request, admitted.window, admitted.requested_kw)
         inherited_kw = eligibility.inheritance_kw(ledger, request, agents, admitted.slots)
-        band = eligibility.less(admitted.coupling, inherited_kw)
-        return eligibility.job_for(ledger, request, request.method, agents, admitted.window, band)
+        return eligibility.job_for(
+            ledger,
+            request,
+            request.method,
+            agents,
+            admitted.window,
+            admitted.coupling,
+            admitted.requested_kw,
+            inherited_kw,
+        )
 
     async def _fail(self, queued: Queued, reason: str) -> None:
         request = queued.request.model_copy(update={"method": queued.request.method or self._settings.method})
@@ -131,30 +142,38 @@ class RequestHandler:
             ledger.regrid(admitted.window.on(ledger.grid_and_now[0]))
         result = flow.served(self._delivery(admitted, job, dispatch, power_kw), **accounts())
         if agreement:
-            self._book(admitted, agreement, result)
+            self._book(flow, agreement, result)
         await self._close(result, statistics.history, agreement)
 
     async def _agree(self, order: ActivationOrder | None, job: Job, statistics: RoundStatistics) -> Agreement:
         if order is None:
             return await self._two_phase.agree(job, statistics)
-        return await order.agree(
-            lambda band: self._two_phase.agree(replace(job, coupling=band, all_or_nothing=True), statistics),
-            self._settings.deadline_for(job.method),
-        )
+        request, window = order.admitted.request, order.admitted.window
+
+        async def attempt(band: Coupling) -> Agreement:
+            chosen = eligibility.job_for(
+                self._ledger, request, job.method, job.agents, window, band, order.chosen_kw, {}
+            )
+            return await self._two_phase.agree(replace(chosen, all_or_nothing=True), statistics)
+
+        return await order.agree(attempt, self._settings.deadline_for(job.method))
 
     def _delivery(self, admitted: Admitted, job: Job, dispatch: Dispatch, power_kw: Floats) -> Delivery:
         ledger, window = self._ledger, admitted.window
         slots = ledger.grid_and_now[0].between(window.start, window.end)
-        inherited_kw = eligibility.inheritance_kw(ledger, admitted.request, job.agents, slots)
+        inherited_kw = sum(
+            eligibility.inheritance_kw(ledger, admitted.request, job.agents, slots).values(), 0.0
+        )
         sites = len(ledger.members)
         return Delivery(job.window, power_kw, sites, dispatch.reason, dispatch.gap_bound_eur, inherited_kw)
 
-    def _book(self, admitted: Admitted, agreement: Agreement, result: Result) -> None:
+    def _book(self, flow: RequestFlow, agreement: Agreement, result: Result) -> None:
+        admitted = flow.admitted
         ledger, job, delivered_kw = self._ledger, agreement.job, np.array(result.delivered_kw)
         requested_kw, cause = admitted.requested_kw, agreement.dispatch.reason
-        if result.bids:
-            requested_kw, cause = job.coupling.knots_kw.mean(axis=1), result.reason
-        prices = -admitted.coupling.slopes_eur_per_mwh[:, 0]
+        if flow.order:
+            requested_kw, cause = flow.order.chosen_kw, result.reason
+        prices = per_slot(admitted.request.price_eur_per_mwh, len(requested_kw))
         commitment = Commitment(result, requested_kw, prices, delivered_kw, cause)
         eligibility.inherit(ledger, commitment, job.agents)
         self._two_phase.book(commitment, agreement)

@@ -39,17 +39,20 @@ class Redispatcher:
         past = max(0, grid.slot_from(free_from) - slots.start)
         promise, delivered_kw = commitment.promise(grid), commitment.delivered_kw
         seen, agreement = len(commitment.pending_incidents), None
-        if results.missed_kw(promise, delivered_kw, len(ledger.members))[past:].any():
+        owed, is_centred = promise, commitment.request.aim == "centre"
+        if is_centred:  # It should stay as near the centre as it first was.
+            requested_kw, first_kw = commitment.requested_kw, commitment.first_kw
+            owed = promise.with_limits(np.minimum(requested_kw, first_kw), np.maximum(requested_kw, first_kw))
+        if results.missed_kw(owed, delivered_kw, len(ledger.members))[past:].any():
             rest = Coupling(promise.hours[past:], promise.knots_kw[past:], promise.slopes_eur_per_mwh[past:])
+            rest = rest.centred(commitment.requested_kw[past:]) if is_centred else rest
             window = Window(
                 free_from=free_from,
                 start=grid.edges[slots.start + past],
                 end=grid.edges[slots.stop],
                 splits=grid.splits,
             )
-            incidents, agreement = await self._dispatch(
-                commitment, window, eligibility.less(rest, delivered_kw[past:])
-            )
+            incidents, agreement = await self._dispatch(commitment, window, rest)
             # Whatever fell away during that negotiation needs another.
             commitment.needs_redispatch = len(commitment.pending_incidents) > seen
             commitment.pending_incidents += incidents
@@ -61,16 +64,20 @@ class Redispatcher:
         )
 
     async def _dispatch(
-        self, commitment: Commitment, window: Window, lacking: Coupling
+        self, commitment: Commitment, window: Window, band: Coupling
     ) -> tuple[list[Incident], Agreement | None]:
         ledger, request, agreement = self._ledger, commitment.request, None
-        amount = f"up to {np.abs(lacking.least_kw).max():,.6g} kW"
-        with self._two_phase.showing(request, lacking.least_kw) as statistics:
+        rest = slice(-band.slots, None)
+        requested_kw = commitment.requested_kw[rest]
+        shares_kw = {agent: share[rest] for agent, share in commitment.shares_kw.items()}
+        lacking_kw = eligibility.less(band, commitment.delivered_kw[rest]).target.least_kw
+        amount = f"up to {np.abs(lacking_kw).max():,.6g} kW"
+        with self._two_phase.showing(request, lacking_kw) as statistics:
             try:
-                agents = eligibility.eligible(
-                    ledger, request, window, commitment.requested_kw[-lacking.slots :]
+                agents = eligibility.eligible(ledger, request, window, requested_kw)
+                job = eligibility.job_for(
+                    ledger, request, _METHOD, agents, window, band, requested_kw, shares_kw
                 )
-                job = eligibility.job_for(ledger, request, _METHOD, agents, window, lacking)
                 agreement = await self._two_phase.agree(job, statistics)
             except (MethodError, RejectedError) as error:
                 detail = f"{amount} could not be covered: {error}"

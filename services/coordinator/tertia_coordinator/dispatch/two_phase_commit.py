@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -58,6 +58,8 @@ class Job:
     """The slots of `window` that are not rebound."""
     all_or_nothing: bool = False
     """Raise `ShortfallError` rather than prepare a plan outside the band."""
+    windows: Mapping[str, Window] = field(default_factory=dict)
+    """For the agents whose limits differ from those of `window`."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +184,7 @@ class TwoPhaseCommit:
                 "no agent is left to serve it" if statistics.left_out else "no agent is present"
             )
         number = self._store.next_negotiation()
-        terms = Terms(job.request, number, job.window, job.coupling.slots, deadline, job.private)
+        terms = Terms(job.request, number, job.window, job.coupling.slots, deadline, job.private, job.windows)
         self._pool = pool = BusPool(members, terms, self._channel, self._settings, statistics)
         return pool
 
@@ -198,7 +200,7 @@ class TwoPhaseCommit:
         dispatch = await self._run(job, pool)
         total_kw = dispatch.power_kw.sum(axis=0)
         if job.all_or_nothing and missed_kw(job.coupling, total_kw, len(pool.ids)).any():
-            raise ShortfallError(total_kw)
+            raise ShortfallError(total_kw[job.delivery])
         if self.live:
             self.live.stage = "preparing"
         counted_on = pool.present | dispatch.power_kw.any(axis=1)

@@ -8,6 +8,8 @@ from tertia_shared.core.arrays import Floats
 
 SLACK_KW = 1e-4
 """How far outside its limits a summed profile may be and still count as inside."""
+OFF_CENTRE_EUR_PER_MWH = 1e5
+"""What energy away from a band's centre costs: far more than a site asks, and far less than a shortfall."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Coupling:
     """Slots × (segments + 1), rising along each row."""
     slopes_eur_per_mwh: Floats
     """Slots × segments, rising along each row."""
+    is_centred: bool = False
+    """Whether it has two segments, and aims at the knot between them wherever their slopes differ."""
 
     @classmethod
     def band(cls, hours: Floats, power_kw: Floats, tolerance: float, price_eur_per_mwh: Floats) -> "Coupling":
@@ -31,6 +35,27 @@ class Coupling:
         margin = tolerance * np.abs(power_kw)
         return cls(
             hours, np.column_stack([power_kw - margin, power_kw + margin]), -price_eur_per_mwh[:, None]
+        )
+
+    def centred(self, centre_kw: Floats) -> "Coupling":
+        """This band, to be used only as far as the centre cannot be met. The penalty is exact."""
+        knots = np.column_stack([self.lower_kw, centre_kw, self.upper_kw])
+        penalty = OFF_CENTRE_EUR_PER_MWH + np.abs(self.slopes_eur_per_mwh)
+        return Coupling(self.hours, knots, self.slopes_eur_per_mwh + penalty * [-1, 1], is_centred=True)
+
+    def softened(self, share: float) -> "Coupling":
+        """A centred band with only this share of its penalty."""
+        mean = self.slopes_eur_per_mwh.mean(axis=1, keepdims=True)
+        return replace(self, slopes_eur_per_mwh=mean + share * (self.slopes_eur_per_mwh - mean))
+
+    @property
+    def target(self) -> "Coupling":
+        """Where the sum should be: between the limits, and at the centre where there is one."""
+        if not self.is_centred:
+            return self
+        aimed, centre_kw = np.ptp(self.slopes_eur_per_mwh, axis=1) > 0, self.knots_kw[:, 1]
+        return self.with_limits(
+            *(np.where(aimed, centre_kw, each) for each in (self.lower_kw, self.upper_kw))
         )
 
     @property

@@ -50,6 +50,12 @@ class ActivationOrder:
         self._shortfall: str | None = None
         self._failure: str | None = None
 
+    @property
+    def chosen_kw(self) -> Floats:
+        """The sum of the bids of the last attempt."""
+        power_kw: Floats = self._chosen @ self._power_kw
+        return power_kw
+
     def attempts(self, seconds: float) -> Iterator[Coupling]:
         """The band of each set of bids that may be within reach, the largest first. Call `missed` or stop."""
         deadline = time.monotonic() + seconds
@@ -57,7 +63,7 @@ class ActivationOrder:
             if not len(self._left):
                 return
             self._chosen, self._left = self._left[0], self._left[1:]
-            yield _band(self.admitted.request, self._chosen @ self._power_kw, self.admitted.coupling.hours)
+            yield _band(self.admitted.request, self.chosen_kw, self.admitted.coupling.hours)
             if time.monotonic() > deadline:
                 return
 
@@ -66,9 +72,9 @@ class ActivationOrder:
         if not isinstance(error, ShortfallError):
             self._failure = str(error)
             return
-        asked_kw = self._chosen @ self._power_kw
+        asked_kw = self.chosen_kw
         used, near_edge = asked_kw != 0, 1 - self.admitted.request.tolerance
-        share = max((error.power_kw[used] / asked_kw[used]).min(initial=1.0), 0.0)
+        share = max((error.power_kw[used] / asked_kw[used]).min(initial=1.0), 0.0) + 0.0  # Clears -0.0.
         if share < near_edge:
             beyond = (self._left @ self._power_kw)[:, used] * np.sign(asked_kw[used]) * near_edge
             self._left = self._left[~(beyond > share * np.abs(asked_kw[used]) + SLACK_KW).all(axis=1)]

@@ -7,12 +7,12 @@ from uuid import uuid4
 import numpy as np
 
 from tertia_coordinator.optimisation.coupling import SLACK_KW, Coupling
+from tertia_coordinator.requests.terms import refusal
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.questions import Window
 from tertia_shared.protocol.request import MAX_WINDOW_SLOTS, MethodName, Request, Result
 
-_BAND_ONLY_METHODS = ("tightening", "flexibility")
 _TERMS = (
     "start",
     "end",
@@ -22,6 +22,9 @@ _TERMS = (
     "priority",
     "allow_rebound",
     "max_peak_kw",
+    "aim",
+    "ramp_minutes",
+    "one_way",
 )
 
 
@@ -85,8 +88,8 @@ def admit(request: Request, grid: TimeGrid, now: datetime, method: MethodName = 
     if request.listed_slots not in (None, len(hours)):
         field = "power_kw" if isinstance(request.power_kw, list) else "price_eur_per_mwh"
         raise RejectedError(f"{field} has {request.listed_slots} values for a window of {len(hours)} slots")
-    if request.allow_rebound and request.method in _BAND_ONLY_METHODS:
-        raise RejectedError(f"method {request.method} knows no rebound; use pricing")
+    if reason := refusal(request):
+        raise RejectedError(reason)
     window = Window(free_from=free_from(grid, now), start=request.start, end=request.end, splits=grid.splits)
     power_kw, band = per_slot(request.power_kw, len(hours)), band_of(request, hours)
     if request.offer_only:  # What is offered in full must be there in full.
@@ -126,7 +129,8 @@ def towards(power_kw: Floats, aim_kw: Floats) -> Floats:
 
 def band_of(request: Request, hours: Floats) -> Coupling:
     power_kw, prices = (per_slot(each, len(hours)) for each in (request.power_kw, request.price_eur_per_mwh))
-    return Coupling.band(hours, power_kw, request.tolerance, prices)
+    band = Coupling.band(hours, power_kw, request.tolerance, prices)
+    return band.centred(power_kw) if request.aim == "centre" else band
 
 
 def per_slot(values: float | list[float], slots: int) -> Floats:

@@ -6,13 +6,13 @@ from datetime import datetime
 from math import isfinite
 from typing import Any, Protocol
 
-from tertia_coordinator.requests import admission, rebound, results
+from tertia_coordinator.requests import admission, rebound, results, terms
 from tertia_coordinator.requests.activation_order import ActivationOrder
 from tertia_coordinator.requests.admission import Admitted, RejectedError
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.questions import Window
-from tertia_shared.protocol.request import MethodName, Request, Result
+from tertia_shared.protocol.request import MethodName, Request, Result, Terms
 
 
 class Records(Protocol):
@@ -47,18 +47,27 @@ class RequestFlow:
     """
 
     def __init__(
-        self, request: Request, method: MethodName, grid_and_now: Callable[[], tuple[TimeGrid, datetime]]
+        self,
+        request: Request,
+        method: MethodName,
+        grid_and_now: Callable[[], tuple[TimeGrid, datetime]],
+        pool_terms: Terms,
     ) -> None:
+        self._pool_terms = pool_terms
         self.request, self._method, self._grid_and_now = request, method, grid_and_now
         self.admitted: Admitted
         self.order: ActivationOrder | None = None
         """Set by `admit` if the request is an activation order."""
 
     def complete(self, records: Records) -> Request:
-        """Take the terms of the offer that the request accepts, and fill in the defaults."""
+        """Take the terms of the offer that the request accepts, or an order's, and fill in the defaults."""
+        if self.request.order_terms and not self.request.bids:
+            raise RejectedError(terms.ONLY_FOR_ORDERS)
         if (offer := self.request.accepts) is not None:
             self.request = admission.accepting(self.request, records.result(offer), records.acceptance(offer))
         self.request = admission.complete(self.request, *self._grid_and_now(), self._method)
+        if self.request.bids:
+            self.request = terms.of_order(self.request, self._pool_terms)
         return self.request
 
     def admit(self, grid: TimeGrid | None = None) -> Admitted:

@@ -132,7 +132,7 @@ class ProximalBundle:
     def _imbalance_kw(self) -> float:
         """At the best price. Even inside its limits, the sum may be a little off where it should be."""
         coupling, power_kw = (
-            self._oracle.objective.coupling,
+            self._oracle.objective.coupling.target,
             self._oracle.columns.power_kw[:, self.best_entry],
         )
         size_kw = max(np.abs(coupling.least_kw).max(), np.abs(power_kw).sum(axis=0).max() / 4, 1e-3)

@@ -1,14 +1,17 @@
 """A plan that the agents can carry out, and what can be proven about its cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tertia_coordinator.optimisation.pool import NO_PATTERN, Dispatch
 from tertia_coordinator.optimisation.pricing.columns import UNKNOWN_EUR
+from tertia_coordinator.optimisation.pricing.objective import MasterObjective
 from tertia_coordinator.optimisation.pricing.oracle import Oracle
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.protocol.questions import POWER_DECIMALS
+
+_PENALTY_SHARES = (0.0, *np.geomspace(1e-5, 1, 16).tolist())
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Incumbent:
         costs = columns.estimates_eur(columns.pattern != NO_PATTERN)[:, : self.weights.shape[1]]
         return float((self.weights * costs).sum()) + self.oracle.objective.cost_eur(self.power_kw.sum(axis=0))
 
-    def gap_bound_eur(self) -> float:
+    def gap_bound_eur(self, objective: MasterObjective | None = None) -> float:
         """How much dearer than the best plan this one can be, at most.
 
         By weak duality, each exact round e at a bare price λ_e bounds the best cost from below:
@@ -51,7 +54,7 @@ class Incumbent:
 
         F is `MasterObjective.cost_eur`, and F* its `dual_eur`.
         """
-        columns, objective = self.oracle.columns, self.oracle.objective
+        columns, objective = self.oracle.columns, objective or self.oracle.objective
         entries = columns.entries("exact")
         prices = np.array([columns.terms[entry].price for entry in entries])
         groups, used = np.nonzero(self.weights)
@@ -61,6 +64,17 @@ class Incumbent:
         unproven = columns.gap_eur[:, entries].sum(axis=0) + rounding
         bounds = dearer + earned + unproven - objective.dual_eur(prices)
         return max(float(bounds.min()) + objective.cost_eur(self.power_kw.sum(axis=0)), 0.0)
+
+    def cost_gap_eur(self) -> float:
+        """The gap bound without a centre's penalty: against any plan that is at least as near the centre.
+
+        Such a plan pays no more penalty than this one, so the bound under a penalty of any size holds.
+        """
+        objective = self.oracle.objective
+        if not objective.coupling.is_centred:
+            return self.gap_bound_eur()
+        softer = (replace(objective, coupling=objective.coupling.softened(each)) for each in _PENALTY_SHARES)
+        return min(map(self.gap_bound_eur, softer))
 
     def profiles_kw(self) -> Floats:
         """Agents × slots."""
@@ -78,7 +92,7 @@ class Incumbent:
         hold = np.zeros(len(power), dtype=np.int64)
         hold[groups.rows] = np.repeat(self.oracle.rounds_of(self.patterns), groups.sizes)
         if self.fulfils:
-            bound = self.gap_bound_eur()
+            bound = self.cost_gap_eur()
             return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
         if self.oracle.pool.seconds_left() <= self.oracle.last_attempt_seconds:
             reason = "this is the largest share that was found before the deadline"

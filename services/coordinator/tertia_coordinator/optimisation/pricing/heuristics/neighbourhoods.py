@@ -107,7 +107,8 @@ class Neighbourhoods:
             target = self._incumbent.power_kw.sum(axis=0) - others
             await self.ask_for(asked, target, 10 ** self._random.uniform(-1, 0.3))
         else:
-            limits = objective.coupling.lower_kw, objective.coupling.upper_kw
+            aim = objective.coupling.target if fulfils else objective.coupling
+            limits = aim.lower_kw, aim.upper_kw
             lower, upper = (np.clip(limit - others, -OPEN_END_KW, OPEN_END_KW) for limit in limits)
             most = 5.0 if fulfils else max(self._options.lost_eur_per_mwh / self._level_eur_per_mwh, 5.0)
             penalty = self._level_eur_per_mwh * most ** self._random.uniform(0.15, 1)
