@@ -8,12 +8,12 @@ import numpy as np
 
 from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.schema import Site
-from tertia_lab.examples import awkward, homes, microgrids, paper
+from tertia_lab.examples import awkward, homes, microgrids, paper, street
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 
 Document: TypeAlias = dict[str, Any]
-Draw: TypeAlias = Callable[[np.random.Generator], Document] | homes.Case
+Draw: TypeAlias = Callable[[np.random.Generator], Document] | homes.Case | street.Street
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ KINDS = {
     "onoff": Kind("Generators that run at full power or not at all.", awkward.onoff, 40),
     "homes": Kind("A load, solar panels and an ageing battery: Olivella-Rosell 2020.", homes.Case(), 100),
     "microgrids": Kind("Megawatt microgrids with reserves, as in La Bella 2020.", microgrids.site, 4),
+    "street": Kind("Homes with what really happens, for `tertia up --plant`.", street.Street(), street.HOMES),
 }
 
 
@@ -49,6 +50,8 @@ def site_document(kind: str, seed: int, site_id: str, index: int = 0, draw: Draw
     """The file content of one site. Each index has its own random stream, so a pool can grow at its end."""
     found = find_kind(kind)
     draw, rng = draw or found.draw, np.random.default_rng([seed, 0 if found.identical else index])
+    if isinstance(draw, street.Street):
+        return {"id": site_id, **draw.site(rng, seed)}
     return {"id": site_id, **(draw.site(rng, index) if isinstance(draw, homes.Case) else draw(rng))}
 
 

@@ -36,12 +36,7 @@ def case_from_files(
     timezone: str | None = None,
 ) -> Case:
     """Each file is a path, perhaps with the reader's options: `meter.csv,column=GC,unit=kWh`."""
-    try:
-        case = Case(date.fromisoformat(day) if day else DAY, timezone or TIMEZONE)
-    except ValueError:
-        raise InputError(f"--day: should be a date like 2018-06-28, not {day!r}") from None
-    if not 1971 < case.day.year < 2199:
-        raise InputError("--day: should lie between the years 1972 and 2198")
+    case = Case(parse_day(day) if day else DAY, timezone or TIMEZONE)
     find_zone(case.timezone)
     try:
         if prices:
@@ -61,6 +56,16 @@ def case_from_files(
             (profile, bool(series.unit and series.unit.kind == "share")) for profile, series in solar_days
         ],
     )
+
+
+def parse_day(text: str) -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--day: should be a date like 2018-06-28, not {text!r}") from None
+    if not 1971 < day.year < 2199:
+        raise InputError("--day: should lie between the years 1972 and 2198")
+    return day
 
 
 def _split(given: str) -> tuple[Path, dict[str, Any]]:

@@ -7,7 +7,8 @@ import typer
 from tertia.console import terminal
 from tertia.launcher.pool_files import MAX_SITES
 from tertia_lab import examples
-from tertia_lab.examples.home_files import case_from_files
+from tertia_lab.examples import street
+from tertia_lab.examples.home_files import case_from_files, parse_day
 from tertia_shared.core.errors import InputError
 from tertia_shared.documents.site_files import is_site_file
 
@@ -35,16 +36,24 @@ def generate(
         _homes("FILE", "Day-ahead prices. Options follow any FILE: `es.csv,column=spot,unit=ct/kWh`."),
     ] = None,
     day: Annotated[
-        str | None, _homes("DATE", "The default is 2018-06-28, or else the first day with prices.")
+        str | None,
+        _homes(
+            "DATE", "The default is 2018-06-28, or else the first day with prices. For street, 2021-06-15."
+        ),
     ] = None,
     timezone: Annotated[
-        str | None, _homes("Z", "The homes' time zone. The default is Europe/Madrid.")
+        str | None,
+        _homes("Z", "The homes' time zone. The default is Europe/Madrid. For street, Europe/Copenhagen."),
     ] = None,
     as_json: terminal.JsonOption = False,
 ) -> None:
     prosumers = examples.find_kind(kind).prosumers if prosumers is None else prosumers
-    case = None
-    if load or pv or prices or day or timezone:
+    case: examples.Draw | None = None
+    if kind == "street":
+        if load or pv or prices:
+            raise InputError("--load, --pv and --prices are for homes, not for street")
+        case = street.Street(parse_day(day) if day else street.DAY, timezone or street.TIMEZONE)
+    elif load or pv or prices or day or timezone:
         if kind != "homes":
             raise InputError(f"--load, --pv, --prices, --day and --timezone are for homes, not for {kind}")
         case = case_from_files(max(prosumers, 1), load or (), pv or (), prices, day, timezone)
