@@ -30,7 +30,7 @@ async def test_an_offer_gives_way_to_a_request_and_then_counts_it(broker, tmp_pa
         assert (await rig.serve(order(("a", 1, 60, 90)))).status == "fulfilled"
         assert not offer.done()
         rig.intercept("dear")
-        assert (await offer).up.power_kw == pytest.approx(5000 - 950, abs=0.01)
+        assert (await offer).up.power_kw == pytest.approx(5000 - 1000, abs=0.01)
 
 
 async def test_an_absurd_function_leaves_its_site_out(broker, tmp_path):

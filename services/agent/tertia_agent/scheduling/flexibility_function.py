@@ -10,7 +10,7 @@ import numpy as np
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
-from tertia_agent.scheduling.subproblem import NegotiationError, check_window
+from tertia_agent.scheduling.subproblem import NegotiationError, add_change_limits, check_window
 from tertia_agent.site.formulation import formulate_site
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
@@ -52,6 +52,7 @@ class ShapedSite:
         check_window(plan, window)
         program = Program()
         _, changes = formulate_site(program, site, plan, window)
+        add_change_limits(program, changes, window)
         if len(shape) != len(changes) or not any(shape):
             raise NegotiationError(f"the shape does not fit a window of {len(changes)} slots")
         (power,) = program.variables(1, lower=-np.inf)
