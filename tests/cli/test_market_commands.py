@@ -37,7 +37,7 @@ def test_a_direct_order_is_delivered_from_its_minute_and_only_once(run, tmp_path
     assert {each["slot_starts"][5] for each in schedules} == {f"{at(69):%Y-%m-%dT%H:%M:%SZ}"}
     powers = [power_kw for each in schedules for power_kw in each["devices"].values()]
     extra_kw = [sum(slot) - 1000 for slot in zip(*powers, strict=True)]
-    assert extra_kw == pytest.approx([0] * 5 + [0.95 * 3300] * 2 + [0] * 10, abs=0.5)
+    assert extra_kw == pytest.approx([0] * 5 + [3300] * 2 + [0] * 10, abs=0.5)
     battery_kw = next(each["devices"]["battery"] for each in schedules if each["id"] == "battery")
     assert battery_kw[5] * 6 / 60 + battery_kw[6] * 15 / 60 == pytest.approx(150, abs=0.5)
 
