@@ -12,7 +12,7 @@ from tertia.runner.engines import Engine
 from tertia.runner.engines.distributed import DistributedEngine
 from tertia.runner.orders import RefusedOrderError, replies_to
 from tertia.runner.request_prices import RequestWithPriceFile
-from tertia.runner.requests import RequestLike, Submission, read_requests
+from tertia.runner.requests import RequestLike, Submission, read_requests, read_terms
 from tertia.runner.results import MESSAGES, ResultFolder
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.core.errors import InputError
@@ -39,6 +39,10 @@ def dispatch(
     method: str | None = None,
     deadline_seconds: float | None = None,
     progress: Callable[[str], None] | None = None,
+    allow_rebound: bool | None = None,
+    one_way: bool | None = None,
+    aim: str | None = None,
+    ramp_minutes: float | None = None,
 ) -> list[Outcome]:
     """Start the system, serve the requests in order, and stop it.
 
@@ -50,6 +54,8 @@ def dispatch(
         method: The method for every request, whatever the request itself names.
         deadline_seconds: How long each request's negotiation may take.
         progress: Called with a line of text as the work goes on; `print` will do.
+        allow_rebound, one_way, aim, ramp_minutes: The terms of the activation orders, in place of the
+            pool's settings. Any other request states its own.
 
     Raises:
         InputError: A file or an argument is bad. Nothing has changed.
@@ -57,9 +63,12 @@ def dispatch(
     """
     variables = deadline_variables(deadline_seconds)
     settings = CoordinatorSettings.from_environment(variables)
+    terms = read_terms(
+        {"allow_rebound": allow_rebound, "one_way": one_way, "aim": aim, "ramp_minutes": ramp_minutes}
+    )
     several = [requests] if isinstance(requests, Request | Mapping | str | os.PathLike) else requests
     try:
-        queue = read_requests(several, method, settings.method)
+        queue = read_requests(several, method, settings.method, terms)
     except RefusedOrderError as error:
         if out is not None:
             written = ResultFolder(Path(out), [error.name]).write_refusal(error.name, error.acknowledgement)

@@ -64,7 +64,7 @@ def solve_central(
     _pay_coupling(program, coupling.eased(0), delivered)
     if coupling.is_centred:  # The solver's gap is relative, so meeting the centre must cost nothing.
         centre_kw = coupling.target.least_kw
-        penalty_eur = coupling.softened(0).cost_eur(centre_kw) - coupling.cost_eur(centre_kw)
+        penalty_eur = coupling.uncentred().cost_eur(centre_kw) - coupling.cost_eur(centre_kw)
         program.add_cost(1.0, Vector.constant(np.array([penalty_eur])))
     (share,) = program.variables(1, lower=1.0, upper=1.0)
     for power, least in zip(delivered, coupling.least_kw.tolist(), strict=True):

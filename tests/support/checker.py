@@ -154,9 +154,22 @@ def _check_site(site, timing, before, after):
         faults += [f"{name}: {fault}" for fault in broken]
         cost_eur += eur
         extra_kw += sign * (new - old)
-    rebound = _differ(extra_kw, 0)
-    rebound[timing.window] = False
-    return faults + _rule("rebound", rebound), cost_eur, extra_kw
+    return faults + _check_terms(timing, extra_kw), cost_eur, extra_kw
+
+
+def _check_terms(timing, extra_kw):
+    """Where and which way a site's export may change."""
+    request, slots = timing.request, np.arange(len(extra_kw))
+    direction = np.zeros(len(slots))
+    direction[timing.window] = np.sign(request["power_kw"]) * request.get("one_way", False)
+    distance = np.maximum(timing.window.start - slots, slots - timing.window.stop + 1)
+    ramp_slots = timedelta(minutes=request.get("ramp_minutes", 0) / 2) / timing.slot_length
+    rebound = _differ(extra_kw, 0) & (distance > 0)
+    return (
+        _rule("rebound", rebound & (not request.get("allow_rebound")))
+        + _rule("rebound during a ramp", rebound & (distance - 1 < ramp_slots))
+        + _rule("against the request", direction * extra_kw < -EPSILON)
+    )
 
 
 def _check_result(result, request, delivered_kw, changed, margin_kw):

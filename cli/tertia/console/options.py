@@ -1,6 +1,7 @@
 """Arguments and options that several commands take."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
-from tertia.runner.requests import METHODS
+from tertia.runner.requests import METHODS, read_terms
 from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.request import Terms
 
 PoolArgument: TypeAlias = Annotated[
     Path, typer.Argument(metavar="POOL", help="A folder with one JSON or YAML file per site.")
@@ -37,6 +39,44 @@ MonthsOption: TypeAlias = Annotated[
 Command: TypeAlias = Callable[..., None]
 
 _MONTHS = {form: month for month in range(1, 13) for form in (f"{month}", f"{month:02}")}
+
+
+@dataclass(frozen=True)
+class TermsOptions:
+    """The terms of bids and XML orders, for `option_group`. The pool's settings give those left out."""
+
+    allow_rebound: Annotated[
+        bool | None,
+        typer.Option(
+            "--allow-rebound/--no-allow-rebound",
+            help="For bids and XML orders: let the export change before and after the window too.",
+            show_default=False,
+        ),
+    ] = None
+    one_way: Annotated[
+        bool | None,
+        typer.Option(
+            "--one-way/--no-one-way",
+            help="For bids and XML orders: let no site go against their direction.",
+            show_default=False,
+        ),
+    ] = None
+    aim: Annotated[
+        str | None,
+        typer.Option(
+            "--aim", metavar="AIM", help="For XML orders: centre (the default) or cheapest in the band."
+        ),
+    ] = None
+    ramp_minutes: Annotated[
+        float | None,
+        typer.Option(
+            metavar="MINUTES", help="For bids and XML orders: how long a ramp takes. The default is 10."
+        ),
+    ] = None
+
+    def terms(self) -> Terms:
+        """Raises `InputError` for a bad value."""
+        return read_terms(vars(self))
 
 
 def option_group(name: str, group: type) -> Callable[[Command], Command]:

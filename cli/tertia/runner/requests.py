@@ -10,13 +10,14 @@ from typing import Any, TypeAlias, get_args
 
 from tertia.runner.orders import RefusedOrderError, order_in
 from tertia.runner.request_prices import validate_request
+from tertia_coordinator.requests.terms import ONLY_FOR_ORDERS
 from tertia_shared import documents
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.market.cim import XmlError
 from tertia_shared.market.orders import is_repeat, read_order
 from tertia_shared.protocol.ordered_bids import ONLY_IN_XML
-from tertia_shared.protocol.request import MethodName, Request
+from tertia_shared.protocol.request import MethodName, Request, Terms
 
 RequestLike: TypeAlias = Request | Mapping[str, Any] | str | PathLike[str]
 """A request, its fields, or the path of its file, which may hold an activation order in XML."""
@@ -38,7 +39,13 @@ class Submission:
     """The document to answer, if the order came more than once."""
 
 
-def read_requests(given: Iterable[RequestLike], method: str | None, default_method: str) -> list[Submission]:
+def read_terms(given: Mapping[str, Any]) -> Terms:
+    return documents.validate(Terms, dict(given), "terms")
+
+
+def read_requests(
+    given: Iterable[RequestLike], method: str | None, default_method: str, order_terms: Terms | None = None
+) -> list[Submission]:
     """Each comes back with an id and a method. `method` overrides what a request names."""
     if method is not None and method not in METHODS:
         raise InputError(f"method: {method!r} is not known{did_you_mean(method, METHODS)}")
@@ -50,7 +57,12 @@ def read_requests(given: Iterable[RequestLike], method: str | None, default_meth
     by_id: dict[str, Submission] = {}
     for each in read:
         request_id = each.request.id or next(made_up)
-        defaults = {"id": request_id, "method": method or each.request.method or default_method}
+        defaults: dict[str, object] = {
+            "id": request_id,
+            "method": method or each.request.method or default_method,
+        }
+        if each.order and order_terms != Terms():
+            defaults["order_terms"] = order_terms
         filled = replace(each, request=each.request.model_copy(update=defaults))
         by_id[request_id] = _repeated(by_id[request_id], filled) if request_id in by_id else filled
     _refuse_mixture(list(by_id.values()))
@@ -73,6 +85,8 @@ def _read(item: RequestLike, position: int) -> Submission:
             raise RefusedOrderError(Path(item), order, str(error)) from None
     if request.bids:
         raise InputError(f"{source}: bids: {ONLY_IN_XML}")
+    if request.order_terms:
+        raise InputError(f"{source}: {ONLY_FOR_ORDERS}")
     return Submission(source, request)
 
 

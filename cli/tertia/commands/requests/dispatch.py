@@ -5,10 +5,18 @@ import typer
 
 from tertia import api
 from tertia.console import terminal
-from tertia.console.options import DeadlineOption, MethodOption, OutOption, PoolArgument
+from tertia.console.options import (
+    DeadlineOption,
+    MethodOption,
+    OutOption,
+    PoolArgument,
+    TermsOptions,
+    option_group,
+)
 from tertia.console.report import exit_by_status, print_results
 
 
+@option_group("terms", TermsOptions)
 def dispatch(
     pool: PoolArgument,
     request: Annotated[
@@ -19,8 +27,10 @@ def dispatch(
         ),
     ],
     out: OutOption,
+    *,
     method: MethodOption = None,
     deadline: DeadlineOption = None,
+    terms: TermsOptions,
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Start the system, serve the requests in order, write the results, and stop.
@@ -32,7 +42,7 @@ def dispatch(
     """
     with terminal.progress() as show:
         outcomes = api.dispatch(
-            pool, request, out=out, method=method, deadline_seconds=deadline, progress=show
+            pool, request, out=out, method=method, deadline_seconds=deadline, progress=show, **vars(terms)
         )
     results = [outcome.result for outcome in outcomes]
     print_results(results, as_json)

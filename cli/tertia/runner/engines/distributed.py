@@ -11,7 +11,7 @@ from tertia.launcher import System
 from tertia_agent.site.plan import Plan
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.core.errors import InputError
-from tertia_shared.protocol.request import Request, Result
+from tertia_shared.protocol.request import Request, Result, Terms
 
 POLL_SECONDS = 0.1
 PROGRESS_SECONDS = 0.5
@@ -44,7 +44,10 @@ class DistributedEngine:
         tso = self._system.tso_api
         if order:
             xml = {"Content-Type": "application/xml"}
-            accepted = tso.post("/v1/requests", params={"method": request.method}, content=order, headers=xml)
+            query = {"method": request.method} | (request.order_terms or Terms()).model_dump(
+                exclude_none=True
+            )
+            accepted = tso.post("/v1/requests", params=query, content=order, headers=xml)
         else:
             accepted = tso.post("/v1/requests", json=request.model_dump(mode="json", exclude_none=True))
         location = _checked(accepted, request).headers["Location"]
@@ -72,7 +75,7 @@ class DistributedEngine:
             last, asked = progress["history"][-1], progress["requested_kw"]
             mean_kw, asked_kw = (sum(values) / len(values) for values in (last["power_kw"], asked))
             self._show(
-                f"{request_id}: round {last['round']} ({last['mode']}), {mean_kw:,.0f} of {asked_kw:,.0f} kW"
+                f"{request_id}: round {last['round']} ({last['mode']}), {mean_kw:z,.0f} of {asked_kw:,.0f} kW"
             )
         elif "state" in progress:
             self._show(f"{request_id}: {progress['state']}")

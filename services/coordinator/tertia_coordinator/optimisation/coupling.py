@@ -48,6 +48,10 @@ class Coupling:
         mean = self.slopes_eur_per_mwh.mean(axis=1, keepdims=True)
         return replace(self, slopes_eur_per_mwh=mean + share * (self.slopes_eur_per_mwh - mean))
 
+    def uncentred(self) -> "Coupling":
+        """A centred band, as it was before."""
+        return Coupling(self.hours, self.knots_kw[:, [0, -1]], self.softened(0).slopes_eur_per_mwh[:, :1])
+
     @property
     def target(self) -> "Coupling":
         """Where the sum should be: between the limits, and at the centre where there is one."""

@@ -20,6 +20,8 @@ DISPATCHES = 4
 MISS_KW = 1e-5
 _FAR_KW = 1e9
 _SPARE_SECONDS = 5.0
+_BAND_WEIGHT = 1e3
+"""A kW outside the band is this much worse than a kW away from its centre."""
 
 
 async def flexibility(pool: Pool, coupling: Coupling) -> Dispatch:
@@ -34,6 +36,8 @@ async def flexibility(pool: Pool, coupling: Coupling) -> Dispatch:
         reach_kw = merit_order.most_kw if wanted_kw > 0 else merit_order.least_kw
         return shares.result(f"the sites' flexibility functions reach {reach_kw:,.6g} kW")
     await shares.close_the_gap(merit_order)
+    if coupling.is_centred and not shares.is_met():  # Another part of the band may suit the sites' steps.
+        await shares.start_over_in_band(merit_order)
     if all(function.between == "lines" for function in functions if function):
         await shares.reshape(merit_order)
     return shares.result("the sites' steps are too coarse for the band")
@@ -74,12 +78,13 @@ class _Shares:
         self, pool: Pool, coupling: Coupling, shape: Floats, functions: list[FlexibilityFunction | None]
     ) -> None:
         self._pool, self._coupling, self._shape, self._functions = pool, coupling, shape, functions
+        self._target = coupling.target
         self._power_kw = np.zeros((len(functions), coupling.slots))
         self._hold = np.zeros(len(functions), dtype=np.int64)
         self._offering = np.array([function is not None for function in functions])
 
     def result(self, cause: str) -> Dispatch:
-        return Dispatch(self._power_kw, self._hold, reason=None if self._is_met() else cause)
+        return Dispatch(self._power_kw, self._hold, reason=None if self.is_met() else cause)
 
     async def dispatch(self) -> None:
         """A site that misses its share keeps what it came to, and the others share the rest anew."""
@@ -98,21 +103,29 @@ class _Shares:
                 return
             await self._reschedule({row: (targets[row], targets[row]) for row in rows})
             free &= np.abs(targets - self._power_kw).max(axis=1) <= MISS_KW
-            if self._is_met() or self._pool.seconds_left() < _SPARE_SECONDS:
+            if self._is_on_target() or self._pool.seconds_left() < _SPARE_SECONDS:
                 return
 
     async def close_the_gap(self, merit_order: MeritOrder) -> None:
-        """Ask one site after the other, the cheapest first, for whatever puts the sum in the band."""
+        """Ask one site after the other, the cheapest first, for whatever puts the sum on target."""
         before_kw = np.inf
         while self._miss_kw() < before_kw - SLACK_KW:
             before_kw = self._miss_kw()
-            sign = -1 if self._coupling.miss_kw(self._power_kw.sum(axis=0)) @ self._shape > 0 else 1
+            sign = -1 if self._target.miss_kw(self._power_kw.sum(axis=0)) @ self._shape > 0 else 1
             multiples = self._power_kw @ self._shape / (self._shape @ self._shape)
             for row in np.argsort(merit_order.next_eur_per_kw(multiples, sign), kind="stable").tolist():
-                if self._is_met() or self._pool.seconds_left() < _SPARE_SECONDS:
+                if self._is_on_target() or self._pool.seconds_left() < _SPARE_SECONDS:
                     return
                 if self._offering[row] and self._pool.present[row]:
                     await self._try_alone(row)
+
+    async def start_over_in_band(self, merit_order: MeritOrder) -> None:
+        """Share out the cheapest power in the band, then close in on the centre from there."""
+        cheapest = _Shares(self._pool, self._coupling.uncentred(), self._shape, self._functions)
+        await cheapest.dispatch()
+        await cheapest.close_the_gap(merit_order)
+        self._power_kw, self._hold = cheapest._power_kw, cheapest._hold
+        await self.close_the_gap(merit_order)
 
     async def reshape(self, merit_order: MeritOrder) -> None:
         """Let the sites leave the common shape, with their switches held: the trim of `pricing`.
@@ -121,7 +134,7 @@ class _Shares:
         """
         pool, shape, eur_per_kw = self._pool, self._shape, self._coupling.eur_per_kw
         rows = np.flatnonzero(self._offering & pool.present)
-        if not len(rows) or not self._is_met() or pool.seconds_left() < _SPARE_SECONDS:
+        if not len(rows) or not self.is_met() or pool.seconds_left() < _SPARE_SECONDS:
             return
         total_kw = float(self._power_kw.sum(axis=0) @ shape / (shape @ shape))
         marginal = merit_order.cost_eur(total_kw + 0.5) - merit_order.cost_eur(total_kw - 0.5)
@@ -142,9 +155,7 @@ class _Shares:
     async def _try_alone(self, row: int) -> None:
         kept, before_kw = (self._power_kw[row].copy(), self._hold[row]), self._miss_kw()
         others_kw = self._power_kw.sum(axis=0) - kept[0]
-        await self._reschedule(
-            {row: (self._coupling.lower_kw - others_kw, self._coupling.upper_kw - others_kw)}
-        )
+        await self._reschedule({row: (self._target.lower_kw - others_kw, self._target.upper_kw - others_kw)})
         if self._miss_kw() >= before_kw and self._pool.present[row]:
             self._power_kw[row], self._hold[row] = kept
 
@@ -166,7 +177,12 @@ class _Shares:
         self._power_kw[~self._pool.present] = 0.0
 
     def _miss_kw(self) -> float:
-        return float(np.abs(self._coupling.miss_kw(self._power_kw.sum(axis=0))).sum())
+        total_kw = self._power_kw.sum(axis=0)
+        outside_kw, off_kw = (np.abs(each.miss_kw(total_kw)).sum() for each in (self._coupling, self._target))
+        return float(outside_kw + (off_kw - outside_kw) / _BAND_WEIGHT)
 
-    def _is_met(self) -> bool:
+    def _is_on_target(self) -> bool:
+        return self._target.allows(self._power_kw.sum(axis=0))
+
+    def is_met(self) -> bool:
         return self._coupling.allows(self._power_kw.sum(axis=0))

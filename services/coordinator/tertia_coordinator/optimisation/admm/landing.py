@@ -35,6 +35,16 @@ class Landing:
         self._level = float(max(np.abs(price / self._coupling.eur_per_kw - self._paid).max(), 1.0))
 
     async def land(self, with_turns: bool = True) -> Dispatch:
+        """First into the band, and from there as near to its centre, if it has one, as the band allows."""
+        band, inside = self._coupling, await self._land(with_turns)
+        if not (band.is_centred and band.allows(self._total_kw())):
+            return inside
+        self._coupling = band.target
+        nearer = await self._land(with_turns)
+        is_lost = inside.power_kw[~self._pool.present].any()
+        return nearer if band.allows(self._total_kw()) or is_lost else inside
+
+    async def _land(self, with_turns: bool) -> Dispatch:
         await self._settle_with_switches_held()
         order = np.random.default_rng(0).permutation(len(self._pattern))
         for number, penalty in enumerate(PENALTIES if with_turns else ()):

@@ -34,6 +34,18 @@ async def admm(
     variant: str = "two-step",
     observe: Callable[[Iterate], None] = lambda iterate: None,
 ) -> Dispatch:
+    try:
+        return await _solve(pool, coupling, variant, observe)
+    except MethodError:
+        if not coupling.is_centred or pool.seconds_left() <= 0:
+            raise
+    # A centre that lumpy sites cannot meet drives the price off, although the band may be within reach.
+    return await _solve(pool, coupling.uncentred(), variant, observe)
+
+
+async def _solve(
+    pool: Pool, coupling: Coupling, variant: str, observe: Callable[[Iterate], None]
+) -> Dispatch:
     run = _Run(Iteration(pool, coupling, VARIANTS[variant]), observe)
     await run.check_reach("relaxed", coupling.least_kw)
     await run.iterate("relaxed")

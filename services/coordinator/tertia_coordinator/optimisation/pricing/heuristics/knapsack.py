@@ -46,10 +46,13 @@ def knapsack_targets(
     # Slots that are alike get the same choice, which no minimum run time forbids.
     choose = cache(partial(_knapsack, rates, highs_options))
     shown = [columns.power_kw[group, columns.pattern[group] != NO_PATTERN] for group in groups]
+    target = coupling.target
+    off_target = np.ptp(coupling.slopes_eur_per_mwh, axis=1) / 2000 * coupling.is_centred
     for slot, slope in enumerate(coupling.slopes_eur_per_mwh.mean(axis=1) / 1000):
         levels = tuple(tuple(np.unique(each[:, slot]).tolist()) for each in shown)
         limits = coupling.knots_kw[slot, [0, -1]] - fixed_kw[slot]
-        if (chosen_kw := choose(levels, *limits, slope)) is not None:
+        aim_kw = target.least_kw[slot] - fixed_kw[slot]
+        if (chosen_kw := choose(levels, *limits, slope, aim_kw, off_target[slot])) is not None:
             targets_kw[groups, slot] = chosen_kw
     return targets_kw
 
@@ -61,10 +64,12 @@ def _knapsack(
     lower: float,
     upper: float,
     slope: float,
+    centre: float,
+    penalty: float,
 ) -> Floats | None:
     """One of each agent's levels, so that their sum lies between the limits at least cost.
 
-        minimise    Σ_gl (rate_g + slope)·level_gl·z_gl
+        minimise    Σ_gl (rate_g + slope)·level_gl·z_gl + penalty·|Σ_gl level_gl·z_gl − centre|
         subject to  Σ_l z_gl = 1,  lower ≤ Σ_gl level_gl·z_gl ≤ upper,  z binary
 
     An agent has one rate for levels above zero, and one for those below.
@@ -72,12 +77,19 @@ def _knapsack(
     owners, kw = np.repeat(np.arange(len(levels)), [len(each) for each in levels]), np.concatenate(levels)
     costs = rates[owners, 0] * kw.clip(0) + rates[owners, 1] * kw.clip(max=0) + slope * kw
     highs, ones = new_highs(highs_options), np.ones(len(levels))
+    off_centre = np.array([lower - centre, upper - centre])
+    if penalty:
+        lower = upper = centre
     highs.addRows(len(ones) + 1, np.append(ones, lower), np.append(ones, upper), 0, [], [], [])
     rows = np.column_stack([owners, np.full(len(kw), len(ones))])
     chosen = add_columns(highs, rows, np.column_stack([np.ones(len(kw)), kw]), costs, 0.0, 1.0)
     highs.changeColsIntegrality(len(kw), chosen, np.ones(len(kw), dtype=np.uint8))
+    if penalty:  # What the sum lies below the centre, and above it.
+        add_columns(
+            highs, np.full((2, 1), len(ones)), np.array([[1.0], [-1.0]]), penalty, 0.0, np.abs(off_centre)
+        )
     highs.run()
-    return kw[np.array(highs.getSolution().col_value) > 0.5] if has_solution(highs) else None
+    return kw[np.array(highs.getSolution().col_value)[chosen] > 0.5] if has_solution(highs) else None
 
 
 def _rates_eur_per_kwh(columns: ColumnPool, group: int, hours: Floats) -> Floats:
