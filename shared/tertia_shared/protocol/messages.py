@@ -6,9 +6,9 @@ counters and fixed words. Costs travel only in `flexibility`, which is sent only
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tertia_shared.core.schema import Schema, Time, Zone
 from tertia_shared.core.time_grid import TimeGrid
@@ -21,6 +21,8 @@ from tertia_shared.protocol.studies.microgrid import Estimate, Multipliers, Outl
 
 PROTOCOL = 1
 """Rises with a change that a reader cannot safely ignore. A field that it can ignore leaves it as it is."""
+
+MAX_READING_MINUTES = 240
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 UnableReason = Literal["no_schedule", "plan_changed", "internal_error"]
@@ -75,6 +77,8 @@ class Here(Schema):
     """How often its plan has changed."""
     prepared: Count | None = None
     """The negotiation whose outcome it waits for."""
+    live: bool = Field(default=False, exclude_if=lambda live: not live)
+    """Whether its site takes live setpoints. Only then is it sent a `target`."""
 
 
 class Hello(Here):
@@ -216,6 +220,58 @@ class Abort(Step, Command):
     """Forget this negotiation and what you prepared in it."""
 
 
+class Span(Schema):
+    """The slots of a request, and of its ramps."""
+
+    start: Time
+    end: Time
+
+
+class Target(Timed):
+    """What your meter should read. It comes each minute, and with each move of a simulated clock."""
+
+    spans: list[Span] = Field(default=[])
+    """Report your export at these times, and keep it as planned when you plan again."""
+    metered_until: Time | None = None
+    """The coordinator has stored your readings up to this time, and has allowed for them."""
+    export_kw: list[float | None] = Field(default=[])
+    """For each minute from the present one. Where it is null, and after its end, follow your plan."""
+    until: Time | None = None
+    """Make up for any later error of energy by this time."""
+    ramp_minutes: float = Field(default=0.0, ge=0)
+    switch_delay_minutes: float = 0.0
+    """In a ramp, a device that can only switch does so this long after the slot's edge."""
+    price_eur_per_mwh: list[float] = Field(default=[])
+    """Say with each reading what you would export at these prices. Empty while no request is near."""
+    corrected: bool = True
+    """False while the coordinator waits for this minute's readings. Another target then follows."""
+
+
+class Reading(Schema):
+    """A site's export at its meter, and how far it could move that for the rest of the slot."""
+
+    start: Time
+    """The first minute of the two lists."""
+    export_kw: list[float] = Field(max_length=MAX_READING_MINUTES)
+    """The mean in each minute that the coordinator lacks."""
+    seconds: list[Annotated[float, Field(ge=0, le=60)]] = Field(max_length=MAX_READING_MINUTES)
+    """How much of each minute was read. With 0, the export says nothing."""
+    until: Time
+    """The time of the latest reading."""
+    interval_seconds: float = Field(gt=0, le=1e6)
+    """The time that it covers. The next is expected after as long."""
+    reach_kw: list[float] = Field(default=[], max_length=64)
+    """The least export, the best at each of the target's prices, and the most."""
+    ignored_kw: float = 0.0
+    """The export that the site has been asked for in vain for minutes, since something does not follow."""
+
+    @model_validator(mode="after")
+    def _lists_agree(self) -> Self:
+        if len(self.export_kw) != len(self.seconds):
+            raise ValueError("export_kw and seconds should be equally long")
+        return self
+
+
 Task = Ask | Survey | Prepare
 """What the coordinator may want in a round."""
 Reply = Answer | Flexibility | Prepared | Unable
@@ -275,6 +331,8 @@ KINDS: dict[str, Kind] = {
         Kind("commit", Commit, _DOWN),
         Kind("committed", Committed, _UP),
         Kind("abort", Abort, _DOWN),
+        Kind("target", Target, (Route.TO_AGENT,), routine=True),
+        Kind("reading", Reading, _UP, routine=True),
         Kind("outlook", Outlook, _UP),
         Kind("multipliers", Multipliers, (Route.TO_NEIGHBOUR,)),
         Kind("estimate", Estimate, (Route.TO_NEIGHBOUR,)),

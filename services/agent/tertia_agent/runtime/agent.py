@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
@@ -12,7 +13,6 @@ from tertia_agent.runtime.tasks import BackgroundTasks
 from tertia_agent.site.plan import baseline_export_kw
 from tertia_agent.state.plan_manager import PlanManager
 from tertia_agent.state.replanning import Replan
-from tertia_agent.state.setpoints import Setpoints, setpoints
 from tertia_agent.state.telemetry import Forecasts, Measurements
 from tertia_agent.state.workers import Workers
 from tertia_shared.core.schema import Schema
@@ -45,6 +45,8 @@ class Agent:
         self._tasks = BackgroundTasks(self.id)
         self._bus: Bus | None = None
         self._plan_alone_at = 0.0
+        self.on_target: Callable[[messages.Target], Awaitable[None]] | None = None
+        """Set where the site takes live setpoints."""
 
     @property
     def joined(self) -> bool:
@@ -76,18 +78,18 @@ class Agent:
         if self._is_idle() and cache.is_due():
             self._tasks.spawn(cache.refresh(self._is_idle))
 
-    def setpoints(self, slots: int) -> Setpoints:
-        site, state = self.plan_manager.site, self.plan_manager.state
-        return setpoints(site, state, self.plan_manager.now or site.grid.start, slots, self.joined)
-
     async def replan(self, telemetry: Measurements | Forecasts) -> Replan:
         """Plan again, and tell the coordinator. Raises `InputError` or `BusyError`."""
         deadline = time.monotonic() + _REPLAN_WAIT_SECONDS
-        while not (replan := await self.plan_manager.replan(telemetry, self._is_idle)):
+        while not (replan := await self.replan_if_idle(telemetry)):
             if time.monotonic() > deadline:
                 raise BusyError("The site is in a negotiation, or waits for its outcome. Post this again.")
             await asyncio.sleep(0.1)
-        await self._say_hello()
+        return replan
+
+    async def replan_if_idle(self, telemetry: Measurements | Forecasts) -> Replan | None:
+        if replan := await self.plan_manager.replan(telemetry, self._is_idle):
+            await self._say_hello()
         return replan
 
     def _is_idle(self) -> bool:
@@ -123,16 +125,21 @@ class Agent:
         if session.begin_round(task):
             self._tasks.spawn(self._reply(session, task))
         elif reply := session.reply_to(task):
-            self._tasks.spawn(self._send(reply))
+            self._tasks.spawn(self.send(reply))
 
     async def _reply(self, session: Session, task: messages.Task) -> None:
         if reply := await session.serve(task):
-            await self._send(reply)
+            await self.send(reply)
 
     async def _execute(self, command: messages.Command) -> None:
         match command:
             case messages.RollCall():
                 await self._answer_roll_call(command)
+            case messages.Target() if self.on_target:
+                is_new_slot = self._hears(command)
+                await self.on_target(command)
+                if is_new_slot:
+                    await self.plan_manager.save_clock()
             case messages.Commit():
                 await self._commit(command)
             case messages.Abort():
@@ -176,7 +183,7 @@ class Agent:
         is_there = await self.plan_manager.plan_ahead(command.until)
         await self._say_hello()
         if not (is_there or self.plan_manager.prepared):
-            await self._send(messages.Stalled())
+            await self.send(messages.Stalled())
 
     async def _commit(self, commit: messages.Commit) -> None:
         self._sessions.end((commit.epoch, commit.negotiation))
@@ -184,7 +191,7 @@ class Agent:
             self._hears(commit)  # It is saved with the plan, so that a fallback spares the slots before now.
         if await self.plan_manager.commit(commit.negotiation):
             revision = self.plan_manager.state.revision
-            await self._send(
+            await self.send(
                 messages.Committed(request=commit.request, negotiation=commit.negotiation, revision=revision)
             )
 
@@ -199,7 +206,11 @@ class Agent:
     async def _report(self) -> None:
         state = self.plan_manager.state
         if self.joined and not state.fallback:
-            await self._send(messages.Here(revision=state.revision, prepared=self.plan_manager.prepared))
+            await self.send(
+                messages.Here(
+                    revision=state.revision, prepared=self.plan_manager.prepared, live=bool(self.on_target)
+                )
+            )
         else:
             await self._say_hello()
 
@@ -209,15 +220,16 @@ class Agent:
             protocol=messages.PROTOCOL,
             revision=state.revision,
             prepared=self.plan_manager.prepared,
+            live=bool(self.on_target),
             zone=site.zone,
             grid=state.plan.grid,
             baseline_kw=baseline_export_kw(site, state.plan.grid).round(POWER_DECIMALS).tolist(),
             plan_kw=state.plan.export_kw(site).round(POWER_DECIMALS).tolist(),
             fallback_from=state.fallback.start if state.fallback else None,
         )
-        await self._send(hello)
+        await self.send(hello)
 
-    async def _send(self, message: Schema) -> None:
+    async def send(self, message: Schema) -> None:
         # Nothing is kept for a broker that is away: the coordinator asks again for whatever it lacks.
         if self._bus and self._bus.is_connected:
             await self._bus.publish(subjects.from_agent(self.id, messages.kind_of(message)), message)

@@ -5,6 +5,7 @@ import gc
 import logging
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tertia_agent.runtime.agent import Agent
 from tertia_agent.settings import AgentSettings
@@ -13,6 +14,9 @@ from tertia_agent.state.plan_manager import PlanManager
 from tertia_agent.state.store import Store, store_path
 from tertia_agent.state.workers import Workers
 from tertia_shared.transport.bus import AccessRefusedError, Bus, Role, connect
+
+if TYPE_CHECKING:
+    from tertia_agent.runtime.gateway.site_gateway import SiteGateway
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +33,7 @@ class Host:
         self._settings, self._sites = settings, {site.id: site for site in sites.values()}
         self._solvers = solvers = Workers(settings.solver_threads, "solver")
         self._writers = writers = Workers(min(len(sites), _WRITER_THREADS), "writer")
+        self._gateways: dict[str, SiteGateway] = {}
         self.agents = {
             site.id: Agent(
                 PlanManager(file, site, Store(settings.state_dir, site), solvers, writers), solvers
@@ -36,14 +41,21 @@ class Host:
             for file, site in sites.items()
         }
 
+    def open_gateways(self) -> "dict[str, SiteGateway]":
+        """From now on, the sites take live setpoints."""
+        from tertia_agent.runtime.gateway.site_gateway import SiteGateway
+
+        self._gateways = self._gateways or {name: SiteGateway(agent) for name, agent in self.agents.items()}
+        return self._gateways
+
     async def run(self) -> None:
         """Serve until cancelled. Raises `AccessRefusedError` if the broker lets none of the agents in."""
         # A site needs its setpoints, and its lease runs, whether or not the broker can be reached.
         tasks = [asyncio.create_task(self._dial_all()), asyncio.create_task(self._watch())]
         if self._settings.site_api_port is not None:
-            from tertia_agent.runtime.site_api import serve_sites
+            from tertia_agent.runtime.gateway.http import serve_sites
 
-            tasks.append(asyncio.create_task(serve_sites(self.agents, self._settings)))
+            tasks.append(asyncio.create_task(serve_sites(self.open_gateways(), self._settings)))
         try:
             await asyncio.gather(*tasks)
         finally:

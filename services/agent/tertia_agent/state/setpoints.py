@@ -25,6 +25,17 @@ class Setpoint(Schema):
     """The part of the export that is promised to requests."""
 
 
+class Live(Schema):
+    """What a controller follows: the plan, with the ramp and the corrections."""
+
+    devices_kw: dict[str, float | None]
+    """From now on. For solar, wind and a load it is an upper limit. Null leaves a device alone."""
+    export_kw: float
+    """What the meter should read."""
+    valid_until: Time
+    """After this, the controller goes back to its own rules."""
+
+
 class Age(Schema):
     """When a measurement or forecast was made, and whether that is too long ago."""
 
@@ -41,6 +52,8 @@ class Setpoints(Schema):
     state: Literal["in_pool", "alone", "fallback"]
     """`alone` hears no coordinator. `fallback` has, for that reason, suspended its commitments."""
     revision: int
+    live: Live | None
+    """Null once the plan has run out."""
     slots: list[Setpoint]
     """From the running slot on. Empty once the plan has run out."""
     measurements: dict[str, Age]
@@ -48,7 +61,15 @@ class Setpoints(Schema):
     notes: list[str]
 
 
-def setpoints(site: Site, state: State, now: datetime, slots: int, joined: bool) -> Setpoints:
+def setpoints(
+    site: Site,
+    state: State,
+    now: datetime,
+    slots: int,
+    joined: bool,
+    live: Live | None,
+    measured_at: dict[str, datetime],
+) -> Setpoints:
     plan = state.in_force
     grid, export_kw = plan.grid, plan.export_kw(site)
     committed_kw = export_kw - baseline_export_kw(site, grid)
@@ -65,6 +86,7 @@ def setpoints(site: Site, state: State, now: datetime, slots: int, joined: bool)
         now=now,
         state="fallback" if state.fallback else "in_pool" if joined else "alone",
         revision=state.revision,
+        live=live,
         slots=[
             Setpoint(
                 start=grid.edges[slot],
@@ -75,7 +97,7 @@ def setpoints(site: Site, state: State, now: datetime, slots: int, joined: bool)
             )
             for slot in range(first, min(first + slots, grid.slots))
         ],
-        measurements=ages(state.measured_at, FRESH_MEASUREMENT),
+        measurements=ages(state.measured_at | measured_at, FRESH_MEASUREMENT),
         forecasts=ages(state.forecast_at, FRESH_FORECAST),
         notes=site.notes(),
     )

@@ -11,7 +11,7 @@ from tertia_shared.documents import DocumentError, Problem
 
 FRESH_MEASUREMENT = timedelta(hours=1)
 FRESH_FORECAST = timedelta(hours=24)
-_CLOCK_SKEW = timedelta(minutes=1)
+CLOCK_SKEW = timedelta(minutes=1)
 
 Value = Annotated[float, Field(ge=-1e8, le=1e8, strict=True)]
 Values = Annotated[list[Value | None], Field(min_length=1, max_length=MAX_SLOTS)]
@@ -23,8 +23,22 @@ class Measurements(Schema):
 
     time: Time | None = None
     """When they were taken. The pool's clock if absent."""
-    energy_kwh: dict[Name, Value] = Field(min_length=1)
+    export_kw: Value | None = None
+    """The mean at the meter since the last reading, up to `time`. Import is negative."""
+    power_kw: dict[Name, Value] = Field(default={})
+    """The same by device, signed as its `baseline_kw` is."""
+    energy_kwh: dict[Name, Value] = Field(default={})
     """By device: the energy in a battery, or that a vehicle has been given since it arrived."""
+
+    @property
+    def has_powers(self) -> bool:
+        return self.export_kw is not None or bool(self.power_kw)
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not (self.has_powers or self.energy_kwh):
+            raise ValueError("needs export_kw, power_kw or energy_kwh")
+        return self
 
 
 class Forecasts(Schema):
@@ -57,7 +71,7 @@ def fresh_time(
     last: dict[str, datetime],
 ) -> datetime:
     time = time or now
-    if time > now + _CLOCK_SKEW:
+    if time > now + CLOCK_SKEW:
         raise refusal(field, f"is in the future: the pool's clock is at {now.isoformat()}")
     if now - time > fresh:
         raise refusal(field, f"is stale: it is {now - time} old, and the limit is {fresh}")

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import Query, Response
 
+from tertia_coordinator.delivery.report import Delivery
 from tertia_coordinator.service.views import Views
 from tertia_coordinator.state.views import Activation, AgentState, AgentView, PoolView, Progress
 from tertia_shared.core.schema import Schema, Zone
@@ -68,6 +69,17 @@ def add_routes(app: Api, views: Views) -> None:
             pending=[progress.model_copy(update={"history": []}) for progress in views.pending()],
             activations=views.results(offset, limit),
         )
+
+    @app.get(
+        "/v1/activations/{id}/delivery",
+        tags=["activations"],
+        responses=documented({404: "Unknown id, or nothing was committed."}),
+    )
+    async def get_delivery(id: PathId) -> Delivery:
+        """What the meters show, against the request's baseline and reference."""
+        if (delivery := views.delivery(id)) is None:
+            raise ProblemError.at(404, "id", "no committed request with a baseline has this id")
+        return delivery
 
     @app.get(
         "/v1/activations/{id}",

@@ -104,6 +104,19 @@ def _flexibility(said: Fields) -> str:
     return reach + (f", with costs at {len(function['cost_eur'])} points" if function["cost_eur"] else "")
 
 
+def _target(said: Fields) -> str:
+    export_kw = next(iter(said["export_kw"]), None)
+    wish = "follow your plan" if export_kw is None else f"export {_number(export_kw)} kW"
+    return f"it is {_time(said['now'])}: {wish}"
+
+
+def _reading(said: Fields) -> str:
+    parts = [f"{_number(said['export_kw'][-1])} kW"] if said["export_kw"] else []
+    if reach_kw := said["reach_kw"]:
+        parts.append(f"can go from {_number(reach_kw[0])} to {_number(reach_kw[-1])} kW")
+    return f"at {_time(said['until'])}: {', '.join(parts)}"
+
+
 _WORDING: dict[str, Callable[[Fields], str]] = {
     "request": _request,
     "result": _result,
@@ -124,6 +137,8 @@ _WORDING: dict[str, Callable[[Fields], str]] = {
     "welcome": lambda said: f"in the pool with plan {said['revision']}",
     "decline": lambda said: f"not in the pool: {said['reason']}",
     "release": lambda said: f"give up your commitments from {_time(said['start'])}",
+    "target": _target,
+    "reading": _reading,
     "roll_call": lambda _: "who is there?",
     "here": lambda said: f"running plan {said['revision']}",
     "clock": lambda said: f"it is {_time(said['now'])}",

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from hashlib import sha256
 
 from tertia_coordinator.agents.channel import Channel
@@ -13,6 +13,8 @@ from tertia_coordinator.agents.membership import Membership
 from tertia_coordinator.agents.recovery import Recovery
 from tertia_coordinator.agents.roll_call import RollCaller
 from tertia_coordinator.agents.rollover import Rollover
+from tertia_coordinator.delivery.meter_store import MeterStore
+from tertia_coordinator.delivery.supervisor import DeliverySupervisor
 from tertia_coordinator.dispatch.handler import RequestHandler
 from tertia_coordinator.dispatch.redispatch import Redispatcher
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
@@ -20,6 +22,7 @@ from tertia_coordinator.market.offer_queue import OfferQueue
 from tertia_coordinator.service.inbox import Inbox
 from tertia_coordinator.service.views import Views
 from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.leadership import Leadership, lock_folder
 from tertia_coordinator.state.store import Queued, Store
 from tertia_coordinator.state.views import Counters
@@ -59,12 +62,16 @@ class Coordinator:
         recovery = Recovery(ledger, membership, two_phase, channel)
         self._roll_caller = RollCaller(ledger, membership, recovery, two_phase, channel, counters)
         self._rollover = rollover = Rollover(ledger, membership, channel, settings)
-        self._inbox = Inbox(membership, joining, recovery, rollover, two_phase, counters)
+        self._meters = meters = MeterStore(settings.state_dir)
+        self._delivery = delivery = DeliverySupervisor(ledger, channel, meters, settings.max_site_kw, wake)
+        self._inbox = Inbox(membership, joining, recovery, rollover, two_phase, delivery, counters)
         self._handler = RequestHandler(ledger, store, two_phase, rollover, settings, counters)
         self._redispatcher = Redispatcher(ledger, two_phase, counters)
         self.offers = OfferQueue(ledger, two_phase, settings, wake)
-        self.views = Views(ledger, store, membership, joining, two_phase)
+        self.views = Views(ledger, store, membership, joining, two_phase, meters)
         self._told: object = None
+        self._told_time: datetime | None = None
+        """What the TSO last said of the simulated clock."""
 
     async def run(self) -> None:
         """Serve until cancelled. Raises `InputError` if another coordinator leads the pool."""
@@ -83,7 +90,14 @@ class Coordinator:
             await self._bus.subscribe(subjects.to_pool("roll_call"), self._channel.hear_echo),
         ]
         intake = jetstream.consume(self._bus, jetstream.REQUESTS, self._take_request)
-        duties = (intake, self._work(), self._call_roll(), self._repeat_status(), self._watch_claim())
+        duties = (
+            intake,
+            self._work(),
+            self._call_roll(),
+            self._repeat_status(),
+            self._watch_claim(),
+            self._delivery.run(),
+        )
         tasks = [asyncio.create_task(duty) for duty in duties]
         try:
             await asyncio.gather(*tasks)
@@ -113,21 +127,28 @@ class Coordinator:
 
     def _hear_clock(self, message: Message) -> None:
         try:
-            now = messages.Clock.received(message.data).now
+            self._told_time = messages.Clock.received(message.data).now
         except ValueError:
             self.counters.bad_messages += 1
             return
-        # The TSO repeats the time, so it can wait for whatever was judged by the old one.
-        is_busy = self._two_phase.live or self._store.queue(1)
-        if not is_busy and self._ledger.clock.advance(now):
-            self._wake.set()
+        self._follow_clock()
+
+    def _follow_clock(self) -> None:
+        """The clock waits for whatever was judged by the old time."""
+        if self._told_time and not (self._two_phase.live or self._store.queue(1)):
+            told, self._told_time = self._told_time, None
+            if self._ledger.clock.advance(told):
+                self._wake.set()
+                self._delivery.wake()
 
     async def _call_roll(self) -> None:
         while True:
             self._ledger.clock.read_wall()
             self._store.save(self._ledger)
             if self._ledger.now:
-                self._store.prune(self._ledger.now - timedelta(days=self._settings.keep_days))
+                oldest = self._ledger.now - timedelta(days=self._settings.keep_days)
+                self._store.prune(oldest)
+                self._meters.prune(oldest.timestamp() / 60)
             self._joining.forget_silent()
             await self._roll_caller.call()
             await asyncio.sleep(self._membership.heartbeat_seconds)
@@ -162,10 +183,15 @@ class Coordinator:
     async def _next_job(self) -> bool:
         """A result goes out only once every agent has confirmed it, or is lost and its share redispatched."""
         self._ledger.clock.read_wall()
+        self._follow_clock()
+        await (
+            self._delivery.step()
+        )  # The sites have their targets before the TSO hears of a time or a result.
         await self._tell_status()
         if self._membership.awaited or not self._bus.is_connected:
             return False
-        if commitment := self._redispatcher.next_due():
+        if commitment := self._next_redispatch():
+            self._delivery.note_redispatch(commitment)
             await self._redispatcher.redispatch(commitment)
             return True
         for result in self._store.unsent():
@@ -180,8 +206,13 @@ class Coordinator:
                 return True
         return not self.not_ready() and await self.offers.work(self._has_urgent_work)
 
+    def _next_redispatch(self) -> Commitment | None:
+        commitments = self._ledger.commitments.values()
+        due = (each for each in commitments if each.needs_redispatch and not self._delivery.defers(each))
+        return max(due, key=lambda each: each.request.priority, default=None)
+
     def _has_urgent_work(self) -> bool:
-        return bool(self._store.queue(1) or self._redispatcher.next_due())
+        return bool(self._store.queue(1) or self._next_redispatch())
 
     def _can_start(self, queued: Queued) -> bool:
         if queued.seconds > self._settings.deadline_for(queued.request.method or self._settings.method):

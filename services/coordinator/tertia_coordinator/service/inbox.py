@@ -6,6 +6,7 @@ from tertia_coordinator.agents.joining import Joining
 from tertia_coordinator.agents.membership import Membership
 from tertia_coordinator.agents.recovery import Recovery
 from tertia_coordinator.agents.rollover import Rollover
+from tertia_coordinator.delivery.supervisor import DeliverySupervisor
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
 from tertia_coordinator.state.views import Counters
 from tertia_shared.protocol import messages, subjects
@@ -24,10 +25,12 @@ class Inbox:
         recovery: Recovery,
         rollover: Rollover,
         two_phase: TwoPhaseCommit,
+        delivery: DeliverySupervisor,
         counters: Counters,
     ) -> None:
         self._membership, self._joining, self._recovery = membership, joining, recovery
         self._rollover, self._two_phase, self._counters = rollover, two_phase, counters
+        self._delivery = delivery
 
     def hear(self, message: Message) -> Awaitable[None] | None:
         _, _, token, kind = message.subject.split(".")
@@ -42,6 +45,8 @@ class Inbox:
         if isinstance(said, messages.Reply):
             self._membership.alive(agent)
             self._two_phase.receive(agent, said, len(message.data))
+        elif isinstance(said, messages.Reading):
+            self._counters.bad_messages += not self._delivery.on_reading(agent, said)
         elif isinstance(said, messages.Committed):
             self._recovery.on_committed(agent, said)
         elif isinstance(said, messages.Stalled):
@@ -55,6 +60,7 @@ class Inbox:
     async def _on_report(self, agent: str, report: messages.Here) -> None:
         if not isinstance(report, messages.Hello) or await self._joining.take_hello(agent, report):
             await self._recovery.on_report(agent, report)
+            await self._delivery.on_report(agent, report)
 
 
 def _is_name(agent: str, token: str) -> bool:

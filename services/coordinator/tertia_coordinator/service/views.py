@@ -4,6 +4,9 @@ import time
 
 from tertia_coordinator.agents.joining import Joining
 from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.delivery.meter_store import MeterStore
+from tertia_coordinator.delivery.metering import meter
+from tertia_coordinator.delivery.report import Delivery, report
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
 from tertia_coordinator.requests import results
 from tertia_coordinator.state.ledger import Ledger
@@ -22,9 +25,10 @@ class Views:
         membership: Membership,
         joining: Joining,
         two_phase: TwoPhaseCommit,
+        meters: MeterStore,
     ) -> None:
         self._ledger, self._store, self._membership = ledger, store, membership
-        self._joining, self._two_phase = joining, two_phase
+        self._joining, self._two_phase, self._meters = joining, two_phase, meters
 
     @property
     def present(self) -> int:
@@ -72,6 +76,23 @@ class Views:
 
     def activation(self, request: str) -> Activation | None:
         return self._store.activation(request)
+
+    def delivery(self, request: str) -> Delivery | None:
+        """None for a request that is not committed, or has no baseline."""
+        commitment, now = self._store.commitment(request), self._ledger.now
+        if commitment is None or commitment.baseline is None or now is None:
+            return None
+        overlapping = self._store.commitments_between(*commitment.baseline.edges[[0, -1]].tolist())
+        return report(meter(commitment, overlapping, self._meters, now.timestamp() / 60), now)
+
+    def running(self) -> list[str]:
+        """The requests whose slots, ramps included, hold the present."""
+        minute = self._ledger.now.timestamp() / 60 if self._ledger.now else 0.0
+        return [
+            each.id
+            for each in self._ledger.commitments.values()
+            if each.baseline and each.baseline.edges[0] <= minute <= each.baseline.edges[-1]
+        ]
 
     def pending(self) -> list[Progress]:
         """The request being negotiated, then those that wait."""

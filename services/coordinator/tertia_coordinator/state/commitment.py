@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tertia_coordinator.optimisation.coupling import Coupling
+from tertia_coordinator.state.baseline import Baseline
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol.request import Incident, Request, Result
@@ -35,6 +36,8 @@ class Commitment:
     """Whether its shares or the pool have changed since it was last compared with its band."""
     retries: int = RETRIES
     """How often a shortfall is still dispatched again for agents that were only away."""
+    baseline: Baseline | None = None
+    """None if it was committed by a release that froze none."""
 
     @property
     def id(self) -> str:
@@ -90,6 +93,11 @@ class Commitment:
         self.result = self.result.model_copy(
             update={name: kw[parents].tolist() for name, kw in series.items()}
         )
+
+    def names(self, agent: str, cause: str) -> bool:
+        """Whether it has an incident of this cause for the agent."""
+        incidents = (*self.result.incidents, *self.pending_incidents)
+        return any((each.agent, each.cause) == (agent, cause) for each in incidents)
 
     def misses(self, agent: str) -> bool:
         """Whether the agent was lost with a share of this, and has not returned."""

@@ -1,6 +1,6 @@
 """The coordinator's accounts: each agent's export, and its share of each commitment."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -8,6 +8,8 @@ from functools import lru_cache
 import numpy as np
 
 from tertia_coordinator.requests.admission import free_from
+from tertia_coordinator.requests.ramps import ramped_slots
+from tertia_coordinator.state.baseline import Baseline, in_minutes
 from tertia_coordinator.state.clock import PoolClock
 from tertia_coordinator.state.commitment import RETRIES, Commitment
 from tertia_shared.core.arrays import Floats, Ints
@@ -49,6 +51,8 @@ class Member:
     lost: bool = False
     released_from: datetime | None = None
     """Others deliver its commitments from this time, and it has yet to confirm that it gave them up."""
+    ignores_setpoints: bool = False
+    """Its meter shows that its plan cannot be trusted just now, so it gets no new share. Not stored."""
 
     @property
     def gone(self) -> bool:
@@ -70,6 +74,7 @@ class Ledger:
         """Those on the present grid, oldest first."""
         self.changed_members: set[str] = set()
         self.changed_commitments: set[str] = set()
+        self.changed_baselines: set[str] = set()
 
     @property
     def now(self) -> datetime | None:
@@ -106,6 +111,9 @@ class Ledger:
                     commitment.refine(parents)
                 else:
                     del self.commitments[request]
+            if commitment.baseline and new.splits != old.splits and request in self.commitments:
+                commitment.baseline = commitment.baseline.split(new.splits)
+                self.changed_baselines.add(request)
         self.grid = new
 
     def join(self, agent: str, hello: Hello) -> None:
@@ -128,6 +136,7 @@ class Ledger:
         grid, _ = self.grid_and_now
         slots, change = grid.between(window.start, window.end), np.zeros(grid.slots)
         delivery = commitment.slots(grid)
+        self._freeze_baseline(commitment, power_kw)
         for agent, profile in power_kw.items():
             member = self.members[agent]
             member.plan_kw[slots] += profile
@@ -138,6 +147,38 @@ class Ledger:
         self.commitments[commitment.id] = commitment
         self.changed_members |= power_kw.keys()
         self.changed_commitments.add(commitment.id)
+
+    def _freeze_baseline(self, commitment: Commitment, agents: Collection[str]) -> None:
+        """For all sites in its zone. One that joins later gets its own when it is first given a share."""
+        (grid, _), request, frozen = self.grid_and_now, commitment.request, commitment.baseline
+        assert commitment.result.start
+        assert commitment.result.end
+        if frozen:
+            sites = sorted(set(agents) - set(frozen.sites))
+            edges = in_minutes(grid.edges)
+            slots = slice(*np.searchsorted(edges, frozen.edges[[0, -1]]))
+            if not sites or slots.stop - slots.start != len(frozen.edges) - 1:
+                return
+        elif commitment.id in self.commitments:
+            return
+        else:
+            in_zone = (each for each in self.members.values() if request.zone in (None, each.zone))
+            sites = sorted(
+                each.id for each in in_zone if not each.gone and each.until >= commitment.result.end
+            )
+            slots = ramped_slots(grid, commitment.result.start, commitment.result.end, request.ramp_minutes)
+        rows = {site: row for row, site in enumerate(sites)}
+        plan_kw = np.array([self.members[site].plan_kw[slots] for site in sites]).reshape(len(sites), -1)
+        committed_kw = np.zeros(plan_kw.shape)
+        for other in (self.commitments | {commitment.id: commitment}).values():
+            if (its := other.slots(grid)).start < slots.stop and slots.start < its.stop:
+                for site, share_kw in other.shares_of(rows).items():
+                    committed_kw[rows[site]] += other.on_grid(grid, share_kw)[slots]
+        new = Baseline(
+            in_minutes(grid.edges[slots.start : slots.stop + 1]), tuple(sites), plan_kw, committed_kw
+        )
+        commitment.baseline = frozen.joined_by(new) if frozen else new
+        self.changed_baselines.add(commitment.id)
 
     def report(self, commitment: Commitment, incident: Incident) -> None:
         commitment.pending_incidents.append(incident)

@@ -1,5 +1,6 @@
 """The coordinator's SQLite store: the ledger, the queue of requests, and their results."""
 
+import json
 import sqlite3
 import time
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from uuid import uuid4
 import numpy as np
 from pydantic import Field
 
+from tertia_coordinator.state.baseline import Baseline
 from tertia_coordinator.state.clock import PoolClock
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import Ledger, Member
@@ -40,6 +42,13 @@ LAYOUT = Layout(
         CREATE INDEX unsent ON requests (number) WHERE unsent;
         CREATE INDEX answered ON requests (answered);
         CREATE INDEX accepts ON requests (accepts) WHERE accepts IS NOT NULL
+        """,
+        # `start` and `stop` are minutes since 1970. Each array is of little-endian doubles, site by site.
+        """
+        CREATE TABLE baselines (
+            request TEXT PRIMARY KEY, start REAL NOT NULL, stop REAL NOT NULL,
+            edges BLOB NOT NULL, sites TEXT NOT NULL, plan_kw BLOB NOT NULL, committed_kw BLOB NOT NULL);
+        CREATE INDEX stop ON baselines (stop)
         """,
     ),
 )
@@ -153,6 +162,7 @@ class Store:
         old = "FROM requests WHERE answered < ? AND NOT unsent AND NOT in_ledger"
         if self._database.query(f"SELECT 1 {old} LIMIT 1", [before.timestamp()]):
             with self._database.transaction() as sql:
+                sql.execute(f"DELETE FROM baselines WHERE request IN (SELECT id {old})", [before.timestamp()])
                 sql.execute(f"DELETE {old}", [before.timestamp()])
 
     def result_count(self) -> int:
@@ -169,6 +179,22 @@ class Store:
             )
         return None
 
+    def commitment(self, request: str) -> Commitment | None:
+        """As it was last saved, also after it has left the ledger."""
+        return next(iter(self._commitments("id = ? AND account IS NOT NULL", request)), None)
+
+    def commitments_between(self, start: float, stop: float) -> list[Commitment]:
+        """Those whose baselines reach between these minutes since 1970, oldest first."""
+        return self._commitments("stop > ? AND start < ?", start, stop)
+
+    def _commitments(self, condition: str, *parameters: object) -> list[Commitment]:
+        rows = self._database.query(
+            f"""SELECT result, account, edges, sites, plan_kw, committed_kw
+            FROM requests LEFT JOIN baselines ON baselines.request = id WHERE {condition} ORDER BY number""",
+            parameters,
+        )
+        return [_read_commitment(*row) for row in rows]
+
     def load(self, on_wall_clock: bool = False) -> Ledger:
         [(grid, now)] = self._database.query("SELECT grid, now FROM pool")
         ledger = Ledger(PoolClock(datetime.fromisoformat(now) if grid else None, on_wall_clock))
@@ -176,20 +202,7 @@ class Store:
             ledger.grid = TimeGrid.model_validate_json(grid)
         for row in self._database.query("SELECT * FROM members"):
             ledger.members[row[0]] = _read_member(*row)
-        for id, result, text in self._database.query(
-            "SELECT id, result, account FROM requests WHERE in_ledger ORDER BY number"
-        ):
-            account = _Account.model_validate_json(text)
-            ledger.commitments[id] = Commitment(
-                Result.model_validate_json(result),
-                np.array(account.requested_kw),
-                np.array(account.price_eur_per_mwh),
-                np.array(account.first_kw),
-                account.cause,
-                {agent: np.array(share) for agent, share in account.shares_kw.items()},
-                list(account.news),
-                account.unsettled,
-            )
+        ledger.commitments = {each.id: each for each in self._commitments("in_ledger")}
         self._saved_clock = ledger.grid, ledger.now
         return ledger
 
@@ -208,10 +221,13 @@ class Store:
                 _write_member(sql, agent, ledger.members.get(agent))
             for request in ledger.changed_commitments:
                 _write_commitment(sql, request, ledger.commitments.get(request))
+            for request in ledger.changed_baselines & ledger.commitments.keys():
+                _write_baseline(sql, request, ledger.commitments[request].baseline)
             if result:
                 _write_result(sql, result, history or [], ledger.now)
         ledger.changed_members.clear()
         ledger.changed_commitments.clear()
+        ledger.changed_baselines.clear()
         self._saved_clock = clock
 
 
@@ -228,6 +244,43 @@ def _write_result(
             result.request.accepts if result.request and result.is_committed else None,
             result.id,
         ],
+    )
+
+
+def _write_baseline(sql: sqlite3.Connection, request: str, baseline: Baseline | None) -> None:
+    assert baseline
+    edges, plan_kw, committed_kw = (
+        each.astype("<f8").tobytes() for each in (baseline.edges, baseline.plan_kw, baseline.committed_kw)
+    )
+    sql.execute(
+        "REPLACE INTO baselines VALUES (?, ?, ?, ?, ?, ?, ?)",
+        [
+            request,
+            *baseline.edges[[0, -1]].tolist(),
+            edges,
+            json.dumps(baseline.sites),
+            plan_kw,
+            committed_kw,
+        ],
+    )
+
+
+def _read_commitment(result: str, text: str, edges: bytes | None, sites: str, *arrays: bytes) -> Commitment:
+    account, baseline = _Account.model_validate_json(text), None
+    if edges:
+        times = np.frombuffer(edges, "<f8")
+        plan_kw, committed_kw = (np.frombuffer(each, "<f8").reshape(-1, len(times) - 1) for each in arrays)
+        baseline = Baseline(times, tuple(json.loads(sites)), plan_kw, committed_kw)
+    return Commitment(
+        Result.model_validate_json(result),
+        np.array(account.requested_kw),
+        np.array(account.price_eur_per_mwh),
+        np.array(account.first_kw),
+        account.cause,
+        {agent: np.array(share) for agent, share in account.shares_kw.items()},
+        list(account.news),
+        account.unsettled,
+        baseline=baseline,
     )
 
 

@@ -2,13 +2,14 @@
 
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from typing import Annotated
 
 from fastapi import Query
 from fastapi import Request as Call
 
-from tertia_agent.runtime.agent import Agent, BusyError
+from tertia_agent.runtime.agent import BusyError
+from tertia_agent.runtime.gateway.site_gateway import SiteGateway
 from tertia_agent.settings import AgentSettings
 from tertia_agent.state.notices import leave_notice
 from tertia_agent.state.replanning import Replan
@@ -34,7 +35,7 @@ _REFUSALS = _UNKNOWN | {
 }
 
 
-async def serve_sites(agents: Mapping[str, Agent], settings: AgentSettings) -> None:
+async def serve_sites(sites: Mapping[str, SiteGateway], settings: AgentSettings) -> None:
     """Serve until cancelled. The coordinator's tokens open nothing here."""
     token = settings.site_token.get_secret_value() if settings.site_token else secrets.token_urlsafe(32)
     web = WebSettings.load(
@@ -44,33 +45,34 @@ async def serve_sites(agents: Mapping[str, Agent], settings: AgentSettings) -> N
         submit_token=token,
         read_token=token,
     )
+    web = web.model_copy(update={"rate_per_second": web.rate_per_second * len(sites)})  # It is per site.
     with listen(web, default_port=0) as listener:
         root = local_url("http", web.http_host, listener.getsockname()[1])
-        for site_id, agent in agents.items():
+        for site_id, site in sites.items():
             address = {"version": 1, "url": f"{root}/v1/sites/{path_segment(site_id)}", "token": token}
-            agent.plan_manager.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            leave_notice(agent.plan_manager.folder / "api.json", json.dumps(address))
-        await serve(_create_api(agents, web), listener, on_stop=lambda: None)
+            site.agent.plan_manager.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            leave_notice(site.agent.plan_manager.folder / "api.json", json.dumps(address))
+        await serve(_create_api(sites, web), listener, on_stop=lambda: None)
 
 
-def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
+def _create_api(sites: Mapping[str, SiteGateway], web: WebSettings) -> Api:
     def readiness() -> str:
-        if alone := sum(not agent.joined for agent in agents.values()):
-            raise NotReadyError(f"{alone} of {len(agents)} sites hear no coordinator.")
-        return f"Sites in the pool: {len(agents)}."
+        if alone := sum(not site.agent.joined for site in sites.values()):
+            raise NotReadyError(f"{alone} of {len(sites)} sites hear no coordinator.")
+        return f"Sites in the pool: {len(sites)}."
 
     app = create_app(
         "Tertia site", "Setpoints for a site's own controller, and its telemetry.", web, readiness
     )
 
-    def find(site_id: str) -> Agent:
-        if site_id not in agents:
+    def find(site_id: str) -> SiteGateway:
+        if site_id not in sites:
             raise ProblemError.at(404, "id", "this process has no such site")
-        return agents[site_id]
+        return sites[site_id]
 
-    async def replan(agent: Agent, telemetry: Measurements | Forecasts) -> Replan:
+    async def replan(work: Awaitable[Replan]) -> Replan:
         try:
-            return await agent.replan(telemetry)
+            return await work
         except BusyError as error:
             raise ProblemError(409, str(error), headers={"Retry-After": "5"}) from None
         except DocumentError:
@@ -80,8 +82,8 @@ def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
 
     @app.get("/v1/sites/{id}/setpoints", tags=["site"], responses=documented(_UNKNOWN))
     async def get_setpoints(id: PathId, slots: Annotated[int, Query(ge=1, le=MAX_SLOTS)] = 1) -> Setpoints:
-        """What each device should do in the running slot, and in as many slots as are asked for."""
-        return find(id).setpoints(slots)
+        """What each device should do now, and its plan for as many slots as are asked for."""
+        return await find(id).setpoints(slots)
 
     @app.post(
         "/v1/sites/{id}/measurements",
@@ -90,8 +92,8 @@ def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
         openapi_extra=json_body(app, Measurements, example={"energy_kwh": {"battery": 4.2}}),
     )
     async def post_measurements(call: Call, id: PathId) -> Replan:
-        """Plan again from the measured state, keeping the commitments as nearly as possible."""
-        return await replan(find(id), await read_json(call, Measurements))
+        """Take readings. A stored energy that has drifted from the plan makes the site plan again."""
+        return await replan(find(id).measure(await read_json(call, Measurements)))
 
     @app.post(
         "/v1/sites/{id}/forecasts",
@@ -103,7 +105,7 @@ def _create_api(agents: Mapping[str, Agent], web: WebSettings) -> Api:
     )
     async def post_forecasts(call: Call, id: PathId) -> Replan:
         """Plan again on new forecasts or prices, keeping the commitments as nearly as possible."""
-        return await replan(find(id), await read_json(call, Forecasts))
+        return await replan(find(id).forecast(await read_json(call, Forecasts)))
 
-    add_policy_routes(app, lambda site_id: find(site_id).plan_manager.store_path)
+    add_policy_routes(app, lambda site_id: find(site_id).agent.plan_manager.store_path)
     return app

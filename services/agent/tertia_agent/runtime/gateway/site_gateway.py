@@ -1,0 +1,148 @@
+"""What a site's controller can do, whatever carries its calls: post telemetry, and read setpoints."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
+
+from tertia_agent.control.controller import Controller, minutes, moment
+from tertia_agent.control.readings import Drift, check_powers, drift_of, new_powers
+from tertia_agent.runtime.agent import Agent
+from tertia_agent.state.replanning import Replan
+from tertia_agent.state.setpoints import Setpoints, setpoints
+from tertia_agent.state.telemetry import CLOCK_SKEW, FRESH_MEASUREMENT, Forecasts, Measurements, fresh_time
+from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.messages import Target
+
+_CORRECTION_WAIT_SECONDS = 5.0
+_CLOCK_WAIT_SECONDS = 2.0
+_REPLAN_SHARE = 1 / 3
+"""A site that reports all the time plans again in this last part of a slot, when it knows most."""
+
+
+class SiteGateway:
+    """Joins a site's controller, its live setpoints and its agent."""
+
+    def __init__(self, agent: Agent) -> None:
+        self.agent, self._plans = agent, agent.plan_manager
+        self._controller = Controller()
+        self._heard = asyncio.Event()
+        self._measured_at: dict[str, datetime] = {}
+        self._replanned_before: datetime | None = None
+        self._reported_until = -math.inf
+        agent.on_target = self._follow
+
+    @property
+    def now(self) -> datetime:
+        return self._plans.now or self._plans.site.grid.start
+
+    async def setpoints(self, slots: int) -> Setpoints:
+        """On a simulated clock it waits briefly for the pool's correction, which takes no simulated time."""
+        await self._wait(self._is_corrected, _CORRECTION_WAIT_SECONDS)
+        site, state, now = self._plans.site, self._plans.state, self.now
+        if state.fallback and state.fallback.start <= now:
+            self._controller.forget_target()
+        live = self._controller.live(site, state.in_force, now)
+        return setpoints(site, state, now, slots, self.agent.joined, live, self._measured_at)
+
+    async def forecast(self, forecasts: Forecasts) -> Replan:
+        """Raises `InputError` or `BusyError`."""
+        return await self.agent.replan(forecasts)
+
+    async def measure(self, posted: Measurements) -> Replan:
+        """Raises `InputError` or `BusyError`, and then nothing has changed."""
+        await self._wait(lambda: not posted.time or posted.time <= self.now + CLOCK_SKEW, _CLOCK_WAIT_SECONDS)
+        site, plan, now = self._plans.site, self._plans.state.in_force, self.now
+        known = self._plans.state.measured_at | self._measured_at
+        measured_at = fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.energy_kwh], known)
+        time = posted.time or now  # It may be a little ahead of the clock that we have heard.
+        check_powers(site, plan, posted)
+        export_kw, power_kw = new_powers(self._controller, posted, time)
+        if posted.has_powers and export_kw is None and not power_kw:
+            return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
+        levels = {name: (measured_at, kwh) for name, kwh in posted.energy_kwh.items()}
+        drift, answer = drift_of(site, plan, now, levels), None
+        if not posted.has_powers and drift is not Drift.NONE:
+            answer = await self.agent.replan(posted)
+        self._controller.take_powers(site, plan, time, export_kw, power_kw)
+        self._controller.estimator.levels |= {
+            name: (minutes(time), kwh) for name, kwh in posted.energy_kwh.items()
+        }
+        self._measured_at |= dict.fromkeys(posted.energy_kwh, measured_at)
+        if posted.has_powers:
+            answer = await self._replan_on_drift(measured_at)
+        if export_kw is not None and (not self._plans.wall or minutes(time) // 1 > self._reported_until // 1):
+            await self._report()
+        return answer or self._unchanged()
+
+    async def _replan_on_drift(self, time: datetime) -> Replan | None:
+        """What corrections did to a store enters the plan. If the agent is busy, a later reading does it."""
+        site, plan, now, estimator = (
+            self._plans.site,
+            self._plans.state.in_force,
+            self.now,
+            self._controller.estimator,
+        )
+        grid, slot, worst, levels = plan.grid, plan.grid.slot_at(now), Drift.NONE, {}
+        if not 0 <= slot < grid.slots - 1:
+            return None
+        for name, (minute, level) in list(estimator.levels.items()):
+            try:
+                if abs(minute - minutes(time)) <= 1:
+                    worst, levels[name] = max(worst, drift_of(site, plan, now, {name: (time, level)})), level
+            except InputError:  # The estimate has gone astray, or the vehicle has left.
+                del estimator.levels[name]
+        end = grid.edges[slot + 1]
+        is_late = end - now <= _REPLAN_SHARE * grid.step or (
+            (self._replanned_before is None or self._replanned_before < grid.edges[slot])
+            and (
+                estimator.export is not None and estimator.export.minutes > _REPLAN_SHARE * grid.slot_minutes
+            )
+        )
+        if worst is Drift.LARGE or (worst is Drift.SMALL and is_late and self._replanned_before != end):
+            with suppress(InputError):
+                if answer := await self.agent.replan_if_idle(Measurements(time=time, energy_kwh=levels)):
+                    self._replanned_before = end
+                    return answer
+        return None
+
+    def _unchanged(self, *notes: str) -> Replan:
+        revision = self._plans.state.revision
+        return Replan(
+            revision=revision, commitments_kept=True, shortfalls=[], notes=[*notes, *self._plans.site.notes()]
+        )
+
+    async def _follow(self, target: Target) -> None:
+        self._controller.follow(target)
+        self._plans.hold_export([(span.start, span.end) for span in target.spans])
+        self._heard.set()
+        self._heard = asyncio.Event()
+        await self._report(again=True)
+
+    async def _report(self, again: bool = False) -> None:
+        """`again` is for a target that crossed our last reading, or shows that it was lost."""
+        target = self._controller.target
+        if again and target and not target.corrected and target.metered_until and self._is_on_its_way():
+            return
+        if reading := self._controller.reading(self._plans.site, self._plans.state.in_force, self.now):
+            self._reported_until = minutes(reading.until)
+            await self.agent.send(reading)
+
+    def _is_on_its_way(self) -> bool:
+        return self._reported_until >= minutes(self.now) // 1
+
+    def _is_corrected(self) -> bool:
+        target, now = self._controller.target, self.now
+        if target is None or not self.agent.joined or not any(s.start <= now < s.end for s in target.spans):
+            return True
+        acknowledged = target.metered_until or moment(0)
+        return target.corrected and target.now == now and minutes(acknowledged) >= self._reported_until
+
+    async def _wait(self, is_done: Callable[[], bool], seconds: float) -> None:
+        if self._plans.wall or is_done():
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not is_done():
+                    await self._heard.wait()
