@@ -8,7 +8,7 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -56,6 +56,7 @@ class System:
 
     A port of 0 is any free one. Without `state_dir`, the state is gone when the system stops.
     `environment` holds `TERTIA_*` variables for the services, on top of our own.
+    With `plant_arguments`, one more process simulates every site, and takes those arguments.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class System:
         tso_port: int = 0,
         record_messages: bool = False,
         environment: Mapping[str, str] | None = None,
+        plant_arguments: Sequence[str] | None = None,
         show: Callable[[str], None] = lambda text: None,
     ) -> None:
         self._files = site_files(pool)
@@ -78,6 +80,9 @@ class System:
         self._record_messages = record_messages
         self._on_stopped: list[Callable[[], None]] = []
         self._environment = dict(environment or {})
+        self._plant_arguments = plant_arguments
+        if plant_arguments is not None:
+            self._environment["TERTIA_SITE_API_PORT"] = "0"
         self._show = show
         self._stack = ExitStack()
         self._baselines: dict[str, Plan] = {}
@@ -85,6 +90,7 @@ class System:
         self.broker: Broker | None = None
         """None where `TERTIA_NATS_URL` names a server that already runs."""
         self.hosts: list[Child] = []
+        self.plant: Child | None = None
 
     def __enter__(self) -> Self:
         return self.start()
@@ -118,7 +124,12 @@ class System:
 
     @property
     def children(self) -> list[Child]:
-        return [self.coordinator, self.tso, *self.hosts]
+        return [self.coordinator, self.tso, *self.hosts, *filter(None, [self.plant])]
+
+    @property
+    def site_folders(self) -> Path:
+        """Holds a folder for each site, with its `api.json` if the site API is on."""
+        return self.state_dir / "agents" / "agents"
 
     @property
     def pids(self) -> list[int]:
@@ -184,6 +195,24 @@ class System:
         self._read_rosters()
         self._relay_notes()
         self.wait_until_ready()
+        if self._plant_arguments is not None:
+            self._start_plant(self._plant_arguments)
+
+    def _start_plant(self, extra: Sequence[str]) -> None:
+        """It gets no key to the bus."""
+        self._show("Starting the plants")
+        listing, ready = self._listing("plant", self._files), self._scratch / "plant.ready"
+        options = {
+            "agents": self.site_folders,
+            "tso-url": self.tso_url,
+            "state-file": self.state_dir / "plant.json",
+            "ready-file": ready,
+        }
+        arguments = [listing, *(f"--{name}={value}" for name, value in options.items()), *extra]
+        folder, environment = self.state_dir / "logs" / "plant", LEAN_PROCESS | self._environment
+        self.plant = Child("plant", "tertia_lab.plant", folder, environment, self._watchdog.group, arguments)
+        self.plant.start()
+        self._wait(ready.exists, START_SECONDS + START_SECONDS_PER_SITE * len(self._files))
 
     def _stop(self, error: Any, *_: object) -> None:
         # After an error or Ctrl-C, nobody waits for a solve to finish. The stores survive a kill.
@@ -209,13 +238,18 @@ class System:
 
     def _host(self, index: int) -> Child:
         name = f"agents-{index + 1}"
-        listing = self._scratch / f"{name}.txt"
-        listing.write_bytes(b"\n".join(map(os.fsencode, self._files[index :: self._host_count])))
+        listing = self._listing(name, self._files[index :: self._host_count])
         variables = {
             "TERTIA_STATE_DIR": str(self.state_dir / "agents"),
             "TERTIA_ROSTER_FILE": str(self._roster_file(name)),
         }
-        return self._child(name, Role.AGENT, variables, arguments=[f"@{listing}"])
+        return self._child(name, Role.AGENT, variables, arguments=[listing])
+
+    def _listing(self, name: str, files: Sequence[Path]) -> str:
+        """An argument that stands for these files, which may be too many for a command line."""
+        listing = self._scratch / f"{name}.txt"
+        listing.write_bytes(b"\n".join(map(os.fsencode, files)))
+        return f"@{listing}"
 
     def _child(self, name: str, role: Role, variables: dict[str, str], **options: Any) -> Child:
         environment = LEAN_PROCESS | self._variables(role) | variables

@@ -157,7 +157,7 @@ class EvModel(Model):
 
     def measurements(self, time: float) -> dict[str, float | bool]:
         self._find_visit(time)
-        return {"connected": True, "energy_kwh": self.kwh} if self.arrival <= time else {"connected": False}
+        return {"energy_kwh": self.kwh} if self.arrival <= time else {}
 
     def _find_visit(self, time: float) -> None:
         """The one under way, or else the next."""

@@ -8,6 +8,7 @@ import pytest
 from tertia_agent.devices import AnyDevice
 from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.schema import Site
+from tertia_agent.state.telemetry import Measurements
 from tertia_lab import examples
 from tertia_lab.plant import Fault, Plant, assign_faults, parse_fault
 from tertia_lab.plant.devices import MODELS
@@ -61,6 +62,7 @@ def test_a_plant_whose_forecasts_come_true_meters_the_plan(kind):
             plant.follow_plan({each.name: each.baseline_kw[slot] for each in site.devices}, end)
             planned_kw = sum(each.export_sign * each.baseline_kw[slot] for each in site.devices)
             assert plant.advance(end) == pytest.approx(planned_kw, abs=0.02), (index, slot)
+            assert Measurements.model_validate(plant.readings()[0]).time == end
 
 
 def test_a_setpoint_acts_after_the_delay_and_until_it_expires():
@@ -83,7 +85,7 @@ def test_a_car_comes_and_goes_each_day_by_the_local_clock():
     times = {"arrival": "2021-03-27T22:00:00+01:00", "departure": "2021-03-28T07:00:00+02:00"}
     plant = plant_of(car | times | {"efficiency": 1}, at=datetime.fromisoformat("2021-03-28T21:58:00+02:00"))
     assert run(plant, 1, car=5) == [0]
-    assert plant.readings()[0]["connected"] == {"car": False}
+    assert "energy_kwh" not in plant.readings()[0]
     assert run(plant, 2, car=5) + run(plant, 1, car=1) == pytest.approx([0, -5, 0])
     for day in (29, 30):
         plant.advance(datetime.fromisoformat(f"2021-03-{day}T06:59:00+02:00"))
