@@ -95,12 +95,18 @@ def _text(parent: Element, tag: str) -> str:
 
 
 def _unit(series: Element) -> Unit | None:
-    if currency := _text(series, "currency_Unit.name"):
-        per = (
-            _text(series, "price_Measure_Unit.name") or _text(series, "price_Measurement_Unit.name") or "MWH"
+    """That of the element which `_value` reads."""
+    price = next((tag for each in series.iter() if (tag := each.tag.lower()).endswith("price.amount")), "")
+    if not (price and (currency := _text(series, "currency_Unit.name"))):
+        quantity = _text(series, "quantity_Measure_Unit.name") or _text(
+            series, "quantity_Measurement_Unit.name"
         )
-        return exact_unit(f"{currency}/{per}") or Unit(f"{currency[:10]}/{per[:10]}", "other")
-    return exact_unit(_QUANTITY_UNITS.get(_text(series, "quantity_Measure_Unit.name"), ""))
+        return None if price else exact_unit(_QUANTITY_UNITS.get(quantity, ""))
+    stem = "energyPrice" if price.startswith("energy") else "price"
+    per = _text(series, f"{stem}_Measure_Unit.name") or _text(series, f"{stem}_Measurement_Unit.name")
+    # What is procured is capacity.
+    per = _QUANTITY_UNITS.get(per, per) or ("MW" if price.startswith("procurement") else "MWh")
+    return exact_unit(f"{currency}/{per}") or Unit(f"{currency[:10]}/{per[:10]}", "other")
 
 
 def _time(period: Element, tag: str) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from tertia_shared.core.errors import InputError
 from tertia_shared.documents import read_bytes, validate
 from tertia_shared.series.notation.cells import Sheet, decode, split_text
 from tertia_shared.series.notation.names import listing
-from tertia_shared.series.notation.options import Options
+from tertia_shared.series.notation.options import Doubt, Options
 from tertia_shared.series.notation.units import exact_unit
 from tertia_shared.series.notation.zones import spell
 from tertia_shared.series.series import Series
@@ -33,21 +34,28 @@ _FOREIGN = {
 }
 
 
-def read_series(path: str | PathLike[str], **options: Any) -> Series:
-    """The one series that the file holds, or that the `Options` choose."""
-    return _read(Path(path), options, every_column=False)[0]
+def read_series(path: str | PathLike[str], *, default_zone: str | None = None, **options: Any) -> Series:
+    """The one series that the file holds, or that the `Options` choose.
+
+    `default_zone` serves where neither the file nor `timezone` gives one.
+    """
+    return _read(Path(path), options, default_zone, every_column=False)[0]
 
 
-def read_columns(path: str | PathLike[str], **options: Any) -> list[Series]:
+def read_columns(
+    path: str | PathLike[str], *, default_zone: str | None = None, **options: Any
+) -> list[Series]:
     """A series for every column of values, or only for the one that `column` names."""
-    return _read(Path(path), options, every_column=True)
+    return _read(Path(path), options, default_zone, every_column=True)
 
 
-def _read(path: Path, given: dict[str, Any], every_column: bool) -> list[Series]:
+def _read(path: Path, given: dict[str, Any], default_zone: str | None, every_column: bool) -> list[Series]:
     options = validate(Options, {key: value for key, value in given.items() if value is not None}, str(path))
     data = read_bytes(path, MAX_BYTES)
     with _naming(path):
-        return [_finish(series, path, options) for series in _parse(data, options, every_column)]
+        return [
+            _finish(series, path, options) for series in _parse(data, options, default_zone, every_column)
+        ]
 
 
 @contextmanager
@@ -58,14 +66,14 @@ def _naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _parse(data: bytes, options: Options, every_column: bool) -> list[Series]:
+def _parse(data: bytes, options: Options, default_zone: str | None, every_column: bool) -> list[Series]:
     notes: list[str] = []
     if cause := next((cause for magic, cause in _FOREIGN.items() if data.startswith(magic)), None):
         raise InputError(cause)
     if data.startswith(b"PK\x03\x04"):
         from tertia_shared.series.tables.workbook import read_sheets
 
-        layout = _only_table(read_sheets(data, options.sheet), notes)
+        layout = _only_table(read_sheets(data, options.sheet), options.start, notes)
     else:
         text = decode(data, options.encoding, notes)
         opening = text[:1000].lstrip()
@@ -77,22 +85,22 @@ def _parse(data: bytes, options: Options, every_column: bool) -> list[Series]:
             from tertia_shared.series.entsoe import read_document
 
             return [read_document(text, options.column)]
-        layout = find_layout(split_text(text), notes)
-    table = Table(layout, options, notes)
-    every_column = every_column and not options.column and bool(table.value_columns)
+        layout = find_layout(split_text(text), options.start, notes)
+    table = Table(layout, options, default_zone, notes)
+    every_column = every_column and not table.options.column and bool(table.value_columns)
     return [
         table.series(column) for column in (table.value_columns if every_column else [table.chosen_column()])
     ]
 
 
-def _only_table(sheets: list[Sheet], notes: list[str]) -> Layout:
+def _only_table(sheets: list[Sheet], start: datetime | None, notes: list[str]) -> Layout:
     """The sheet with times and numbers, among sheets of remarks."""
     found: dict[str, tuple[Layout, list[str]]] = {}
     failures: list[tuple[int, str]] = [(0, "holds no rows of data")]
     for sheet in sheets:
         remarks: list[str] = []
         try:
-            found[sheet.name] = find_layout(sheet, remarks), remarks
+            found[sheet.name] = find_layout(sheet, start, remarks), remarks
         except InputError as error:
             failures.append((len(sheet.rows), f"sheet {sheet.name!r}: {error}"))
     tables = [name for name, (layout, _) in found.items() if "number" in layout.kinds]
@@ -111,9 +119,10 @@ def _finish(series: Series, path: Path, options: Options) -> Series:
         unit = exact_unit(options.unit)
         if unit and series.unit not in (None, unit) and options.scale == 1:
             assert series.unit
-            series = replace(
-                series, notes=(*series.notes, f"`unit` overrules the file's own, {series.unit.name}")
-            )
+            note = f"`unit` overrules the file's own, {series.unit.name}"
+            if series.unit.currency and unit.currency not in (None, series.unit.currency):
+                note = Doubt(f"{note}, and `scale` gives no exchange rate")
+            series = replace(series, notes=(*series.notes, note))
         series = replace(series, unit=unit)
     if options.cumulative:
         series = _differences(series)
@@ -151,6 +160,7 @@ def _differences(series: Series) -> Series:
     if series.unit and series.unit.kind != "energy":
         raise InputError(f"is in {series.unit.name}, but a running total is an energy; set `unit`")
     unit = series.unit or exact_unit("kWh")
-    notes = series.notes + ("the running total states no unit, and was read as kWh",) * (not series.unit)
+    guess = Doubt("the running total states no unit, and was read as kWh; set `unit` to kWh or Wh")
+    notes = series.notes + (guess,) * (not series.unit)
     parts = series.starts[:-1], series.starts[1:], energies, unit, series.offsets[:-1]
     return Series(series.source, series.name, *parts, notes)

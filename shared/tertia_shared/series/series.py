@@ -1,7 +1,7 @@
 """Values over intervals of time, and their means over a plan's slots."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -10,6 +10,7 @@ import numpy as np
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.series.notation.options import Doubt
 from tertia_shared.series.notation.units import UNIT_EXAMPLES, Unit, exact_unit
 from tertia_shared.series.notation.zones import spell, utc
 
@@ -17,6 +18,12 @@ log = logging.getLogger(__name__)
 
 USUAL_EUR_PER_MWH = (1.5, 3000.0)
 """A file whose highest price is below the first, or whose median is above the second, has another unit."""
+LIKE_CENTS_EUR_PER_MWH = 50.0
+"""Prices with no unit that all lie below this may be in ct/kWh."""
+LIKE_WATTS_KW = 500.0
+"""Powers with no unit that reach this may be in W."""
+
+_UNCONVERTED = ("capacity price", "other")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,17 @@ class Series:
         lengths, counts = np.unique(self.ends - self.starts, return_counts=True)
         return float(lengths[counts.argmax()] / 60)
 
+    @property
+    def doubts(self) -> list[str]:
+        """The notes that the user must see, each with the file's name. `to` adds those on the unit."""
+        return [f"{self.source}: {note}" for note in self.notes if isinstance(note, Doubt)]
+
+    def log_doubts(self) -> "Series":
+        """For a reader that has no notes of its own to put them in."""
+        for doubt in self.doubts:
+            _warn_once(doubt)
+        return self
+
     def holes(self) -> list[tuple[int, int]]:
         """The stretches between the start and the end that have no value."""
         known = ~np.isnan(self.values)
@@ -68,37 +86,47 @@ class Series:
         hours = (self.ends - self.starts) / 3600
         per_kind = {("energy", "power"): 1 / hours, ("power", "energy"): hours}.get((have.kind, wanted.kind))
         if have.currency and wanted.currency and have.currency != wanted.currency:
+            money, _, per = have.name.partition("/")
+            result = f"{wanted.currency}/{per}" if per else f"{wanted.currency}/MWh or {wanted.currency}/kWh"
             raise InputError(
-                f"{self.source}: is in {have.name}, not {wanted.currency}; set `scale` to the exchange rate,"
-                f" and `unit` to what results, like {wanted.currency}/MWh"
+                f"{self.source}: is in {have.name}, not {wanted.currency}; set `scale` to the worth of"
+                f" 1 {money} in {wanted.currency}, and `unit` to {result}"
             )
-        if per_kind is None and (have.kind != wanted.kind or (have.kind == "other" and have != wanted)):
+        if have != wanted and per_kind is None and (have.kind != wanted.kind or have.kind in _UNCONVERTED):
+            what = ", a price of capacity" if have.kind == "capacity price" else ""
             raise InputError(
-                f"{self.source}: {self.name!r} is in {have.name}, which cannot become {wanted.name};"
-                " choose another `column`, or set `unit`"
+                f"{self.source}: {self.name!r} is in {have.name}{what}, which cannot become {wanted.name};"
+                " choose another `column` or file. Only if the file's unit is wrong, correct it with `unit`"
             )
         values = self.values if have.factor == wanted.factor else self.values * have.factor / wanted.factor
         converted = replace(self, values=values if per_kind is None else values * per_kind, unit=wanted)
-        self._check_unit(converted, wanted)
-        return converted
+        return replace(converted, notes=(*self.notes, *self._unit_notes(converted.values, wanted)))
 
-    def _check_unit(self, converted: "Series", wanted: Unit) -> None:
+    def _unit_notes(self, converted: Floats, wanted: Unit) -> Iterator[str]:
         is_stated = self.unit is not None and self.unit.kind != "money"
-        if wanted.kind == "power" and not is_stated and self.step_minutes != 60:
-            _warn_once(
-                f"{self.source}: states no unit, and is taken as {wanted.name}; set `unit` to {wanted.name},"
-                f" or to {wanted.name}h if it holds the energy of each interval"
+        sizes = np.abs(converted[~np.isnan(converted)]) * wanted.factor
+        taken = f"it states no unit, and is taken as {wanted.name}"
+        is_in_euros = wanted.kind == "price" and wanted.currency == "EUR"
+        least, most = USUAL_EUR_PER_MWH
+        if is_in_euros and (0 < sizes.max() < least or np.median(sizes) > most):
+            doubt = f"prices around {np.median(sizes) / wanted.factor:.4g} {wanted.name} are unlikely"
+            if not is_stated:
+                raise InputError(
+                    f"{self.source}: {doubt}, and it states no unit; set `unit` to EUR/MWh, EUR/kWh or ct/kWh"
+                )
+            yield Doubt(f"{doubt}; check its unit")
+        elif is_stated:
+            return
+        elif is_in_euros and wanted.factor == 1 and 0 < sizes.max() < LIKE_CENTS_EUR_PER_MWH:
+            yield Doubt(f"{taken}; set `unit` to {wanted.name}, or to ct/kWh if it holds cents")
+        elif wanted.kind == "power":
+            others = ["to W if it holds watts"] * bool(wanted.factor == 1 and sizes.max() >= LIKE_WATTS_KW)
+            others += [f"to {wanted.name}h if it holds the energy of each interval"] * (
+                self.step_minutes != 60
             )
-        if wanted.kind == "price" and wanted.currency == "EUR":
-            sizes = np.abs(converted.values[~np.isnan(converted.values)])
-            least, most = (limit / wanted.factor for limit in USUAL_EUR_PER_MWH)
-            if 0 < sizes.max() < least or np.median(sizes) > most:
-                doubt = f"{self.source}: prices around {np.median(sizes):.4g} {wanted.name} are unlikely"
-                if not is_stated:
-                    raise InputError(
-                        f"{doubt}, and it states no unit; set `unit` to EUR/MWh, EUR/kWh or ct/kWh"
-                    )
-                _warn_once(f"{doubt}; check its unit")
+            yield Doubt(", or ".join([f"{taken}; set `unit` to {wanted.name}", *others])) if others else taken
+        else:
+            yield taken
 
     def on(self, grid: TimeGrid | Sequence[datetime], unit: str | None = None) -> Floats:
         """The mean over each slot, or the sum if the unit is one of energy. Every moment needs a value."""
@@ -129,7 +157,7 @@ _warned: set[str] = set()
 
 
 def _warn_once(text: str) -> None:
-    """Many sites of one process may share a file."""
+    """A file may be read several times, or have many columns."""
     if text not in _warned:
         _warned.add(text)
         log.warning("%s", text)

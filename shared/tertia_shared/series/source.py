@@ -53,8 +53,12 @@ class SeriesFile(Options):
     ) -> Floats:
         return self.read(timezone).on(grid, unit)
 
+    def doubts(self, unit: str, timezone: str | None = None) -> list[str]:
+        """What the user must hear of reading it in this unit."""
+        return self.read(timezone).to(unit).doubts
+
 
 @lru_cache(maxsize=32)
 def _read(source: SeriesFile, timezone: str | None, version: tuple[int, ...]) -> Series:
     options = {name: getattr(source, name) for name in Options.model_fields}
-    return read_series(source.file, **options | {"timezone": source.timezone or timezone})
+    return read_series(source.file, default_zone=timezone, **options)

@@ -56,6 +56,15 @@ def test_overlapping_resolutions_and_directions_are_series_of_their_own(read):
     assert read(document(*flows), column="down").values[0] == 2
 
 
+def test_the_unit_is_that_of_the_element_that_is_read(read):
+    energy = document("<quantity_Measure_Unit.name>MAW</quantity_Measure_Unit.name>" + period([(1, 2.5)]))
+    assert read(energy).unit.name == "EUR/MWh"
+    assert read(energy.replace("price.amount", "quantity")).unit.name == "MW"
+    capacity = read(energy.replace("price.amount", "procurement_Price.amount"))
+    with pytest.raises(InputError, match="is in EUR/MW, a price of capacity, which cannot become EUR/MWh"):
+        capacity.to("EUR/MWh")
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -76,6 +85,8 @@ def test_a_bad_document_names_its_fault(read, content, cause):
 
 # The column, the number of intervals, and values that were looked up in the file.
 PUBLISHED = {
+    "Elspotprices.csv": ("SpotPriceEUR", 1681, {"2024-11-06T22:00": 95.620003}),
+    "RegulatingBalancePowerdata.csv": ("ImbalancePriceEUR", 841, {"2024-11-06T21:00": 112.839996}),
     "ES_day_ahead_2018-06-28.csv": ("price day ahead", 24, {"2018-06-27T22:00": 61.42}),
     "old_FR_2021.csv": (
         None,

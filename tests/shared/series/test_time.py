@@ -112,7 +112,7 @@ def test_energy_and_power_give_the_same_slots_and_keep_the_energy(read):
     assert np.allclose(energy.on(uneven, "W"), 3 * read(at_minutes(range(0, 120, 20), "t,W")).on(uneven))
 
 
-def test_prices_are_converted_and_a_wrong_unit_is_named(read, caplog):
+def test_prices_are_converted_and_a_wrong_unit_is_named(read):
     hours = grid(60, 2)
     assert read(at_minutes([0, 60], "t,ct/kWh")).on(hours, "EUR/MWh").tolist() == [10, 20]
     with pytest.raises(InputError, match=r"prices around 75 EUR/kWh are unlikely.*set `unit`"):
@@ -123,5 +123,3 @@ def test_prices_are_converted_and_a_wrong_unit_is_named(read, caplog):
         read(at_minutes([0, 60], "t,NOK/MWh")).on(hours, "EUR/MWh")
     with pytest.raises(InputError, match="is in kW, which cannot become EUR/MWh"):
         read(at_minutes([0, 60], "t,kW")).on(hours, "EUR/MWh")
-    read(at_minutes([0, 30])).on(grid(60, 1), "kW")
-    assert "states no unit, and is taken as kW" in caplog.text

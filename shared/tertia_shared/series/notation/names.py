@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from tertia_shared.core.errors import InputError
 
 LISTED = 20
+LEVEL = " / "
+"""Joins the parts of a name that stand in several rows of a header."""
 
 
 def words(text: str) -> list[str]:
@@ -23,29 +25,33 @@ def show(text: str) -> str:
     return repr(text if len(text) <= 70 else text[:67] + "...")
 
 
-def listing(names: Sequence[str]) -> str:
+def listing(names: Sequence[str], shorten: bool = True) -> str:
     more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
-    return ", ".join(map(show, names[:LISTED])) + more
+    return ", ".join(map(show if shorten else repr, names[:LISTED])) + more
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """The names that fit best: exactly, but for spelling, but for a unit, by number, or in part."""
     key = " ".join(words(wanted))
     keys = [" ".join(words(name)) for name in names]
-    stems = [" ".join(words(re.split(r"[\[(]", name)[0])) for name in names]
     # Where columns are named by numbers, a number is a name and never a position.
     by_number = not any(name.isdigit() for name in names)
     for fits in (
         [name == wanted for name in names],
         [bool(key) and key == other for other in keys],
-        [bool(key) and key == stem for stem in stems],
+        [bool(key) and key == _stem(name) for name in names],
         [by_number and wanted == str(number + 1) for number in range(len(names))],
+        [bool(key) and key in map(_stem, name.split(LEVEL)) for name in names],
         [bool(key) and f" {key} " in f" {other} " for other in keys],
         [len(key) > 2 and not key.isdigit() and key in other for other in keys],
     ):
         if any(fits):
             return [index for index, fit in enumerate(fits) if fit]
     return []
+
+
+def _stem(name: str) -> str:
+    return " ".join(words(re.split(r"[\[(]", name)[0]))
 
 
 def choose(wanted: str, names: Sequence[str], option: str, among: Sequence[int] | None = None) -> int:

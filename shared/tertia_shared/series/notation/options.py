@@ -16,6 +16,12 @@ DecimalMark = Literal["point", "comma"]
 StampSide = Literal["start", "end"]
 
 
+class Doubt(str):
+    """A note on a guess that changes the numbers if it is wrong. Whoever reads the file must show it."""
+
+    __slots__ = ()
+
+
 class Options(Schema):
     """How to read a series. Each is needed only where the file leaves it open."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tertia_shared.core.errors import InputError
 from tertia_shared.series.notation.names import words
-from tertia_shared.series.notation.options import DateOrder
+from tertia_shared.series.notation.options import DateOrder, Doubt
 from tertia_shared.series.notation.zones import DAY, EPOCH, FIXED_HOURS, SEASONS, offset_seconds
 
 # English, German, French, Spanish, Italian, Dutch, Portuguese and the Nordic languages.
@@ -49,6 +49,12 @@ _STAMP = re.compile(
 _CLOCK_ALONE = re.compile(
     rf"(?=\d\d?(?::|{_HALF})){_TIME}(?:(?: ?[-–—] ?| to | bis ){_TIME})?", re.IGNORECASE
 )
+_HOUR_RANGE = re.compile(r"(\d\d?) ?h? ?[-–—] ?(\d\d?) ?(?:h|Uhr)?")
+_PERIOD = re.compile(
+    r"(?:(?:h|hh|he|hr|hour|hora|heure|ora|uur|stunde|p|periode?|periodo|interval|q|qh)[ _]?)?"
+    r"(\d{1,3})(?:\.0|h|q([1-4])| ?[ab])?",
+    re.IGNORECASE,
+)
 
 
 class Date(NamedTuple):
@@ -67,6 +73,8 @@ class Clock(NamedTuple):
     offset: int | None = None
     season: str | None = None
     """A key of SEASONS."""
+    fraction: float = 0.0
+    """Of a second. It only orders the rows of one second."""
 
 
 class Stamp(NamedTuple):
@@ -91,7 +99,28 @@ def stamp_in(cell: str) -> Stamp | None:
 
 
 def is_clock(cell: str) -> bool:
-    return len(cell) < 50 and bool(_CLOCK_ALONE.fullmatch(cell))
+    return len(cell) < 50 and bool(_CLOCK_ALONE.fullmatch(as_clock(cell)))
+
+
+def as_clock(cell: str) -> str:
+    """An hour like `13 - 14` with its minutes written out, and any other cell as it is."""
+    hours = _HOUR_RANGE.fullmatch(cell)
+    if hours and int(hours[1]) < 24 and int(hours[2]) in (int(hours[1]) + 1, int(hours[1]) - 23):
+        return f"{hours[1]}:00 - {hours[2]}:00"
+    return cell
+
+
+def period_number(cell: str) -> int | None:
+    """The number in `7`, `H07` or `Hour 3B`. `H2Q1` is the fifth quarter hour."""
+    match = _PERIOD.fullmatch(cell)
+    if not match:
+        return None
+    return 4 * (int(match[1]) - 1) + int(match[2]) if match[2] else int(match[1])
+
+
+def periods_per_day(count: int) -> int | None:
+    """The usual number, if a day can have this many periods. A clock change adds or takes an hour."""
+    return next((whole for whole in (24, 48, 96, 288) if abs(whole - count) <= whole // 24), None)
 
 
 @lru_cache(maxsize=4096)
@@ -131,12 +160,13 @@ def _clock(text: str | None, zone: str | None) -> Clock | None:
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 59 or seconds > DAY:
         return None
+    clock = Clock(seconds, fraction=float(f"0.{numbers[3]}") if len(numbers) > 3 else 0.0)
     if zone is None:
-        return Clock(seconds)
+        return clock
     if zone.upper() in SEASONS:
-        return Clock(seconds, season=zone.upper())
+        return clock._replace(season=zone.upper())
     offset = -DAY if zone.strip() == "-24:00" else offset_seconds(zone.strip())
-    return None if offset is None else Clock(seconds, offset)
+    return None if offset is None else clock._replace(offset=offset)
 
 
 def midnights(lines: Mapping[Date, int], given: DateOrder | None, notes: list[str]) -> dict[Date, int]:
@@ -158,7 +188,7 @@ def midnights(lines: Mapping[Date, int], given: DateOrder | None, notes: list[st
     running = [order for order in (best, *rivals) if _days_follow(sorted(set(valid[order].values())))]
     if len(running) == 1:
         notes.append(
-            f"dates were read as {running[0]}, the only `date_order` in which days follow each other"
+            Doubt(f"dates were read as {running[0]}, the only `date_order` in which days follow each other")
         )
         return valid[running[0]]
     day = next(day for day in lines if valid[best][day] != valid[rivals[0]][day])

@@ -14,8 +14,8 @@ class Unit:
     """The unit of a column, and how to convert it to Tertia's own."""
 
     name: str
-    kind: Literal["power", "energy", "price", "money", "share", "other"]
-    """`money` is a currency that does not say what it buys."""
+    kind: Literal["power", "energy", "price", "capacity price", "money", "share", "other"]
+    """A `price` is one of energy. `money` is a currency that does not say what it buys."""
     factor: float = 1.0
     """One of this unit in kW, in kWh, in its currency per MWh, or as a fraction."""
     currency: str | None = None
@@ -42,6 +42,10 @@ _MONEY = {
 _BEFORE, _AFTER = r"(?<![^\W\d])", r"(?![^\W\d])"
 _ANY_MONEY = "|".join(map(re.escape, sorted(_MONEY, key=len, reverse=True)))
 _PRICE = re.compile(rf"{_BEFORE}({_ANY_MONEY}) ?(?:/|per |pro |je |par |por )? ?([km])wh{_AFTER}")
+# The bare letters p and c need their slash: P_kW is a power.
+_CAPACITY_PRICE = re.compile(
+    rf"{_BEFORE}(?![pc] ?[km]w)({_ANY_MONEY}|currency) ?(?:/|per |pro |je |par |por )? ?\(?([km])w{_AFTER}"
+)
 _PER_ENERGY = re.compile(rf"(?:/|\bper |\bpro |\bje ) ?([km])wh{_AFTER}")
 _CURRENCY = re.compile(rf"{_BEFORE}({'|'.join(_CODES).lower()}|euros?|ct|cents?|pence){_AFTER}|([€£$])")
 _SHARE = re.compile(rf"{_BEFORE}(p\.u\.?|pu|per unit|kw ?/ ?kwp|w ?/ ?wp){_AFTER}")
@@ -62,6 +66,9 @@ def unit_in(text: str) -> Unit | None:
         return Unit(other[1], "other")
     if price := _price_in(words):
         return price
+    if capacity := _CAPACITY_PRICE.search(words):
+        money = _MONEY.get(capacity[1], _MONEY["eur"])[0]
+        return Unit(f"{money}/{_PREFIXES[capacity[2]][0]}W", "capacity price")
     if _SHARE.search(words):
         return Unit("p.u.", "share")
     if found := list(_WATTS.finditer(words)):
@@ -77,8 +84,17 @@ def unit_in(text: str) -> Unit | None:
 def exact_unit(text: str) -> Unit | None:
     """The unit, if the text is nothing else."""
     words = _words(text).strip("[]() ").removeprefix("in ")
-    patterns = (_PRICE, _SHARE, _OTHER, _WATTS, _CURRENCY)
+    patterns = (_PRICE, _CAPACITY_PRICE, _SHARE, _OTHER, _WATTS, _CURRENCY)
     return unit_in(words) if words == "%" or any(pattern.fullmatch(words) for pattern in patterns) else None
+
+
+def bracketed_unit(text: str) -> Unit | None:
+    """The unit of a title like `Load (kW)` or `Load in kW`. `Peak (kW): 5` and `5 kW roof` have none."""
+    marked = re.findall(
+        r"(?:[\[(]([^\[\]()]+)[\])]|\b(?:in|en) ([^\s,;:]+))(?![\s:=]*[\d.,]+\s*$)", text[:300]
+    )
+    units = (exact_unit(inner or after.rstrip(".")) for inner, after in reversed(marked))
+    return next(filter(None, units), None)
 
 
 def _words(text: str) -> str:

@@ -9,7 +9,7 @@ from tertia_shared.core.arrays import Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.series.notation.cells import Row
 from tertia_shared.series.notation.names import show
-from tertia_shared.series.notation.options import StampSide
+from tertia_shared.series.notation.options import Doubt, StampSide
 from tertia_shared.series.notation.zones import DAY, SEASONS, offsets_at
 from tertia_shared.series.tables.timing import Times
 
@@ -27,7 +27,7 @@ def marks_ends(times: Times, given: StampSide | None, notes: list[str]) -> bool:
         return given == "end"
     seconds = {clock.seconds for clock in times.clocks}
     if times.named_as_end or (DAY in seconds and 0 not in seconds):
-        notes.append("each time was read as the end of its interval; if it is the start, set `stamps`")
+        notes.append(Doubt("each time was read as the end of its interval; set `stamps` to end or start"))
         return True
     step = usual_step(times.walls)
     if 0 < step <= 3600 and min(times.walls) % DAY == step and max(times.walls) % DAY == 0:
@@ -37,7 +37,7 @@ def marks_ends(times: Times, given: StampSide | None, notes: list[str]) -> bool:
         )
         if times.clocks[0].offset is None:
             raise InputError(doubt)
-        notes.append(doubt)
+        notes.append(Doubt(f"{doubt}. They were read as starts"))
     return False
 
 
@@ -99,7 +99,10 @@ def utc_offsets(times: Times, rows: Sequence[Row], values: Floats, notes: list[s
             )
     if once := [index for wall, index in first_seen.items() if repeats[wall] == 1]:
         notes.append(
-            f"{place(once[0])} comes twice in {zone}, but once in the file, and was read as the first"
+            Doubt(
+                f"{place(once[0])} comes twice in {zone}, but once in the file, and was read as the first;"
+                " if the file ignores summer time, set `timezone` to its fixed offset"
+            )
         )
     return offsets
 

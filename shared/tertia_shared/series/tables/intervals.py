@@ -32,11 +32,31 @@ def lengths_of(starts: Ints, stated: Ints, step_minutes: float | None) -> Ints:
         elif stated.any():
             usual = stated[_latest(stated > 0)]
         else:
-            usual = _resolutions(gaps)
+            usual = _usual_lengths(gaps)
         stated = np.where(stated > 0, stated, usual)
     room = np.append(gaps, stated[-1])
     is_long_day = (stated == DAY) & (room == DAY + 3600)
     return np.where(is_long_day, room, np.minimum(stated, room))
+
+
+def are_regular(times: Ints) -> bool:
+    """Whether these rising times keep to a resolution, unlike those in a log of changes."""
+    gaps = np.diff(times)
+    return not len(gaps) or _fit(gaps, _resolutions(gaps))
+
+
+def _fit(gaps: Ints, resolutions: Ints) -> bool:
+    fits = (gaps % resolutions == 0) | ((resolutions == DAY) & (np.abs(gaps - DAY) == 3600))
+    return bool(fits.mean() >= 0.8)
+
+
+def _usual_lengths(gaps: Ints) -> Ints:
+    if not len(gaps):
+        raise InputError("has one row, so the length of its interval is open; set `step_minutes`")
+    resolutions = _resolutions(gaps)
+    if not _fit(gaps, resolutions):
+        raise InputError("its times are irregular; set `step_minutes` to the longest time that a value holds")
+    return np.append(resolutions, resolutions[-1])
 
 
 def _latest(known: Bools) -> Ints:
@@ -45,8 +65,6 @@ def _latest(known: Bools) -> Ints:
 
 
 def _resolutions(gaps: Ints) -> Ints:
-    if not len(gaps):
-        raise InputError("has one row, so the length of its interval is open; set `step_minutes`")
     begins = np.flatnonzero(np.diff(gaps, prepend=-1))
     sizes = np.diff(begins, append=len(gaps))
     steps = gaps[begins]
@@ -57,8 +75,4 @@ def _resolutions(gaps: Ints) -> Ints:
     # A feed that went from hours to quarter hours may show only a few rows of either.
     is_other = (sizes >= LEAST_RUN) | ((sizes >= 2) & ((steps < usual) | (at_an_end & (steps <= 3600))))
     known = np.repeat(is_usual | is_other, sizes)
-    resolutions = gaps[_latest(known)]
-    fits = (gaps % resolutions == 0) | ((resolutions == DAY) & (np.abs(gaps - DAY) == 3600))
-    if fits.mean() < 0.8:
-        raise InputError("its times are irregular; set `step_minutes` to the longest time that a value holds")
-    return np.append(resolutions, resolutions[-1])
+    return gaps[_latest(known)]

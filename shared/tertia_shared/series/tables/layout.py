@@ -3,17 +3,23 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 from tertia_shared.core.errors import InputError
 from tertia_shared.series.notation.cells import Row, Sheet
-from tertia_shared.series.notation.names import has_word, show, words
+from tertia_shared.series.notation.names import LEVEL, has_word, show, words
 from tertia_shared.series.notation.numbers import is_missing, number_in
+from tertia_shared.series.notation.options import Doubt
+from tertia_shared.series.notation.remarks import Remarks
 from tertia_shared.series.notation.stamps import is_clock, stamp_in
 from tertia_shared.series.notation.units import exact_unit, unit_in
 from tertia_shared.series.tables.reshape import reshape
 
 SAMPLED_ROWS = 60
+MOST_HEADER_ROWS = 8
+MOST_REMARKS = 200
 
 Kind: TypeAlias = Literal["stamp", "clock", "number", "text", "empty"]
 
@@ -24,10 +30,9 @@ _TIME_WORDS = frozenset(words("time timestamp date datetime datum zeit zeitstemp
 
 @dataclass(frozen=True)
 class Layout:
-    """A sheet divided into preamble, header and rows of data, with what each column holds."""
+    """A sheet divided into remarks, header and rows of data, with what each column holds."""
 
-    preamble: list[str]
-    """The lines above the header."""
+    remarks: Remarks
     names: list[str]
     kinds: list[Kind]
     rows: list[Row]
@@ -54,9 +59,9 @@ def sample(rows: list[Row]) -> list[Row]:
     return rows[:: len(rows) // SAMPLED_ROWS | 1]
 
 
-def find_layout(sheet: Sheet, notes: list[str]) -> Layout:
-    comments = [" ".join(row.cells) for row in sheet.rows if _is_comment(row)]
-    rows = reshape([row for row in sheet.rows if not _is_comment(row)])
+def find_layout(sheet: Sheet, start: datetime | None, notes: list[str]) -> Layout:
+    comments = [row for row in sheet.rows if _is_comment(row)]
+    rows = _main_table(reshape([row for row in sheet.rows if not _is_comment(row)], start, notes), notes)
     kinds = _column_kinds(rows)
     times = [column for column, kind in enumerate(kinds) if kind in ("stamp", "clock")]
     values = [column for column, kind in enumerate(kinds) if kind == "number"]
@@ -65,7 +70,7 @@ def find_layout(sheet: Sheet, notes: list[str]) -> Layout:
     first = _first_row(rows, times, values) if times else _first_undated_row(rows, values)
     above = rows[:first] or [_uncommented(row) for row in sheet.rows if row.line < rows[first].line][-1:]
     header, preamble = _header(above, times, values)
-    body = _body(rows[first:], header, times, values, notes)
+    body = _body(rows[first:], header, above, times, values, notes)
     if sheet.separator == "," and header:
         _refuse_split_numbers(header, body)
     width = max(len(kinds), len(header))
@@ -74,7 +79,47 @@ def find_layout(sheet: Sheet, notes: list[str]) -> Layout:
     for column in range(width):
         if kinds[column] == "empty":  # in the sample
             kinds[column] = next((kind_of(c) for row in body if not is_missing(c := row.at(column))), "empty")
-    return Layout(comments + [" ".join(row.cells) for row in preamble], names, kinds, body, sheet.separator)
+    footer = [row for row in rows[-MOST_REMARKS:] if row.line > body[-1].line]
+    around = comments[:MOST_REMARKS] + preamble[:MOST_REMARKS] + footer
+    remarks = Remarks(["\t".join(filter(None, row.cells)) for row in around], names)
+    return Layout(remarks, names, kinds, body, sheet.separator)
+
+
+def _main_table(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Without the dated rows of much shorter tables of another shape, such as daily totals."""
+    headers = [
+        index
+        for index, row in enumerate(rows)
+        if not any(cell[:1].isdigit() for cell in row.cells)
+        and sum(kind_of(cell) == "text" for cell in row.cells) > 1
+        and all(kind_of(cell) in ("text", "empty") for cell in row.cells)
+    ]
+    tables: dict[tuple[int, int, bool], list[Row]] = {}
+    for header, end in zip(headers, [*headers[1:], len(rows)], strict=False):
+        if shape := _shape(block := rows[header + 1 : end]):
+            tables.setdefault(shape, []).extend(block)
+    if len(tables) < 2:
+        return rows
+    tables.pop(main := max(tables, key=lambda shape: len(tables[shape])))
+    others = {id(row): row.line for table in tables.values() for row in table if _shape([row])}
+    if 3 * len(others) > len(rows) - len(headers) or not others:
+        return rows
+    note = f"line {min(others.values())}: skipped, with the rest of a shorter table"
+    could_be_meant = len(others) > 2 and (not main[-1] or any(shape[-1] for shape in tables))
+    notes.append(Doubt(note) if could_be_meant else note)
+    return [row for row in rows if id(row) not in others]
+
+
+def _shape(rows: list[Row]) -> tuple[int, int, bool] | None:
+    """Of rows with dates and numbers: the first column of each, and whether the time of day is told."""
+    seen = [(row, [kind_of(cell) for cell in row.cells]) for row in sample(rows)]
+    dated = [(row, kinds) for row, kinds in seen if "stamp" in kinds and "number" in kinds]
+    if not dated:
+        return None
+    column = min(kinds.index("stamp") for _, kinds in dated)
+    stamps = [stamp for row, _ in dated if (stamp := stamp_in(row.at(column)))]
+    has_clocks = any(stamp.clock and stamp.clock.seconds for stamp in stamps) or "clock" in dated[0][1]
+    return column, min(kinds.index("number") for _, kinds in dated), has_clocks
 
 
 def _is_comment(row: Row) -> bool:
@@ -144,7 +189,7 @@ def _first_undated_row(rows: list[Row], values: list[int]) -> int:
 
 
 def _header(above: list[Row], times: list[int], values: list[int]) -> tuple[list[str], list[Row]]:
-    """The names, with a row of units folded in, and the rows above them."""
+    """The names, from as many rows as they take, and the rows above the last of those."""
     if not above:
         return [], []
     last = above[-1]
@@ -152,16 +197,39 @@ def _header(above: list[Row], times: list[int], values: list[int]) -> tuple[list
         return [], above  # a title
     when = [last.at(column) for column in times]
     is_units = all(_is_unit(last.at(column), loosely=not any(when)) for column in values)
-    is_units = is_units and not any(has_word(cell, _TIME_WORDS) for cell in when)
-    if len(above) > 1 and is_units and all(above[-2].at(column) for column in values):
-        names = above[-2]
-        units = [
-            "" if is_missing(cell) else f" {cell}" if cell[-1] in ")]" else f" [{cell}]"
-            for cell in last.cells
-        ]
-        units += [""] * len(names.cells)
-        return [name + unit for name, unit in zip(names.cells, units, strict=False)], above[:-2]
-    return last.cells, above[:-1]
+    is_blank = bool(values) and not any(last.at(column) for column in values)
+    is_units = is_units and (is_blank or not any(has_word(cell, _TIME_WORDS) for cell in when))
+    units = last if is_units and len(above) > 1 and all(above[-2].at(column) for column in values) else None
+    *rest, names = above[:-1] if units else above
+    levels = [names]
+    for row in rest[: -MOST_HEADER_ROWS - 1 : -1]:
+        cells = [row.at(column) for column in values]
+        repeats = len({tuple(level.at(column) for level in levels) for column in values}) < len(values)
+        is_indented = bool(times) and not any(row.at(column) for column in times)
+        if not units and len(cells) > 1 and all(map(exact_unit, cells)):
+            units = row
+        elif any(cells) and (is_indented or (repeats and sum(map(bool, cells)) > 1)):
+            levels.insert(0, _spread(row, values))
+        else:
+            break
+    # A row that is the same over every column tells none from another.
+    telling = [level for level in levels if len({level.at(column) for column in values}) > 1]
+    levels = telling or (levels if units else [names])
+    header = []
+    for column in range(max(len(names.cells), len(last.cells))):
+        parts = [level.at(column) for level in levels] if column in values else [names.at(column)]
+        unit = units.at(column) if units and (units is last or column in values) else ""
+        unit = "" if is_missing(unit) else f" {unit}" if unit[-1] in ")]" else f" [{unit}]"
+        header.append(LEVEL.join(dict.fromkeys(filter(None, parts))) + unit)
+    return header, [row for row in rest if row is not units]
+
+
+def _spread(row: Row, values: list[int]) -> Row:
+    """A name over several columns stands only in the first."""
+    cells = [row.at(column) for column in range(values[-1] + 1)]
+    for earlier, later in pairwise(values):
+        cells[later] = cells[later] or cells[earlier]
+    return Row(row.line, cells)
 
 
 def _is_unit(cell: str, loosely: bool) -> bool:
@@ -169,7 +237,12 @@ def _is_unit(cell: str, loosely: bool) -> bool:
 
 
 def _body(
-    rows: list[Row], header: list[str], times: list[int], values: list[int], notes: list[str]
+    rows: list[Row],
+    header: list[str],
+    above: list[Row],
+    times: list[int],
+    values: list[int],
+    notes: list[str],
 ) -> list[Row]:
     """Without totals, notes and repeats of the header. A row whose time is mistyped stays, to be named."""
     # After the last row that looks like data, anything is a footer.
@@ -187,7 +260,9 @@ def _body(
             skipped.append(row.line)
         elif any(row.at(column)[:1].isdigit() for column in times) or _has_time(row, times):
             body.append(row)
-        elif header and all(name.startswith(cell) for name, cell in zip(header, row.cells, strict=False)):
+        elif (header and all(map(str.startswith, header, row.cells))) or (
+            times and any(row.cells == earlier.cells for earlier in above[-MOST_HEADER_ROWS:])
+        ):
             continue
         elif any(has_word(cell, _TOTALS) for cell in row.cells[:5]):
             skipped.append(row.line)

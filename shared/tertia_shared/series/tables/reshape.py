@@ -3,14 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 from tertia_shared.core.errors import InputError
 from tertia_shared.series.notation.cells import MAX_ROWS, Row
 from tertia_shared.series.notation.names import words
-from tertia_shared.series.notation.numbers import number_in
-from tertia_shared.series.notation.stamps import is_clock, stamp_in
+from tertia_shared.series.notation.numbers import is_missing, number_in
+from tertia_shared.series.notation.options import Doubt
+from tertia_shared.series.notation.stamps import is_clock, period_number, periods_per_day, stamp_in
 from tertia_shared.series.notation.zones import DAY, EPOCH, spell
 
 HEAD_ROWS = 100
@@ -24,30 +25,87 @@ _CALENDAR = (
 )
 
 
-def reshape(rows: list[Row]) -> list[Row]:
-    return _spell_numeric_times(_join_calendar_columns(_unfold_days(rows)))
+def reshape(rows: list[Row], start: datetime | None, notes: list[str]) -> list[Row]:
+    return _spell_numeric_times(_join_calendar_columns(_turn_times_across(rows, start, notes)))
 
 
-def _unfold_days(rows: list[Row]) -> list[Row]:
-    """A row for each day with a column for each time becomes a row for each time."""
+def _turn_times_across(rows: list[Row], start: datetime | None, notes: list[str]) -> list[Row]:
+    """A column for each time of day becomes a row for each. A row was a day, or a series of one day."""
     for index, header in enumerate(rows[:HEAD_ROWS]):
-        clocks = {column: cell for column, cell in enumerate(header.cells) if is_clock(cell)}
-        if len(clocks) < LEAST_CLOCK_COLUMNS:
+        name, times = _times_across(header)
+        if not times:
             continue
-        if len(rows) * len(clocks) > MAX_ROWS:
+        others = [column for column in range(len(header.cells)) if column not in times]
+        below = [row for row in rows[index + 1 :] if any(number_in(row.at(column)) for column in times)]
+        stamps = [stamp for row in below[:HEAD_ROWS] for at in others if (stamp := stamp_in(row.at(at)))]
+        are_days = bool(stamps) and (name == "time" or not any(s.clock and s.clock.seconds for s in stamps))
+        are_named = all(any(row.at(at)[:1].isalpha() for at in others) for row in below)
+        if not are_days and (stamps or not are_named or not 0 < len(below) < LEAST_CLOCK_COLUMNS):
+            continue  # the numbers name homes or meters
+        if len(rows) * len(times) > MAX_ROWS:
             raise InputError(
                 f"has more than the limit of {MAX_ROWS:,} values; cut it to the days that you need"
             )
+        if are_days:
+            return rows[:index] + _unfolded(header, rows[index + 1 :], name, times, others)
+        day = f"{start:%Y-%m-%d}" if start else _day_in_title(rows[: index + 1], notes)
+        series = [" ".join(filter(None, map(row.at, others))) for row in below]
+        turned = [
+            Row(below[0].line, [day, times[column], *(row.at(column) for row in below)])
+            for column in _used(times, below)
+        ]
+        return [*rows[:index], Row(header.line, ["date", name, *series]), *turned]
+    return rows
+
+
+def _times_across(header: Row) -> tuple[str, dict[int, str]]:
+    """A name for the header's times of day or numbered periods, and each of them by its column."""
+    if len(header.cells) < LEAST_CLOCK_COLUMNS:
+        return "", {}
+    clocks = {column: cell for column, cell in enumerate(header.cells) if is_clock(cell)}
+    if len(clocks) >= LEAST_CLOCK_COLUMNS:
         if re.fullmatch(r"0?0:00(:00)?", clocks[max(clocks)]):
             clocks[max(clocks)] = "24:00"
-        others = [column for column in range(len(header.cells)) if column not in clocks]
-        unfolded = [Row(header.line, [*map(header.at, others), "time", "value"])]
-        for row in rows[index + 1 :]:
-            labels = [row.at(column) for column in others]
-            if any(map(stamp_in, labels)):
-                unfolded += [Row(row.line, [*labels, clock, row.at(at)]) for at, clock in clocks.items()]
-        return rows[:index] + unfolded
-    return rows
+        return "time", clocks
+    periods = {
+        at: number for at, cell in enumerate(header.cells) if (number := period_number(cell)) is not None
+    }
+    numbers = list(periods.values())
+    counts_up = all(later - earlier in (0, 1) for earlier, later in pairwise(numbers))
+    if periods_per_day(len(numbers)) and counts_up and numbers[0] < 2 and periods_per_day(len(set(numbers))):
+        return "period", {column: str(number) for column, number in periods.items()}
+    return "", {}
+
+
+def _used(times: dict[int, str], rows: list[Row]) -> list[int]:
+    """Without the last numbered periods if they are empty, as they are on all but the longest day."""
+    columns, whole = list(times), periods_per_day(len(times)) or 0
+    while times[columns[-1]].isdigit() and len(columns) > whole - whole // 24:
+        if not all(is_missing(row.at(columns[-1])) for row in rows):
+            break
+        columns.pop()
+    return columns
+
+
+def _unfolded(header: Row, rows: list[Row], name: str, times: dict[int, str], others: list[int]) -> list[Row]:
+    unfolded = [Row(header.line, [*map(header.at, others), name, "value"])]
+    for row in rows:
+        labels = [row.at(column) for column in others]
+        if any(map(stamp_in, labels)):
+            unfolded += [Row(row.line, [*labels, times[at], row.at(at)]) for at in _used(times, [row])]
+    return unfolded
+
+
+def _day_in_title(rows: list[Row], notes: list[str]) -> str:
+    """A date with a time of day only tells when the file was made."""
+    days = {
+        cell: row.line for row in rows for cell in row.cells if (stamp := stamp_in(cell)) and not stamp.clock
+    }
+    if len(days) != 1:
+        raise InputError("has times of day across, but no one date; set `start` to its day, like 2024-06-28")
+    ((day, line),) = days.items()
+    notes.append(Doubt(f"line {line}: {day!r} was read as the day of the values; if not, set `start`"))
+    return day
 
 
 def _join_calendar_columns(rows: list[Row]) -> list[Row]:
