@@ -1,6 +1,7 @@
 """A field of a site or request file that names a series file."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.series.notation.options import Options
+from tertia_shared.series.notation.units import exact_unit
 from tertia_shared.series.reader import read_series
 from tertia_shared.series.series import Series
 
@@ -51,7 +53,9 @@ class SeriesFile(Options):
     def on(
         self, grid: TimeGrid | Sequence[datetime], unit: str | None, timezone: str | None = None
     ) -> Floats:
-        return self.read(timezone).on(grid, unit)
+        """It logs its doubts. A reader with notes of its own takes `read` and `doubts`."""
+        series = self.read(timezone)
+        return (series.to(unit) if unit else series).log_doubts().on(grid)
 
     def doubts(self, unit: str, timezone: str | None = None) -> list[str]:
         """What the user must hear of reading it in this unit."""
@@ -60,5 +64,11 @@ class SeriesFile(Options):
 
 @lru_cache(maxsize=32)
 def _read(source: SeriesFile, timezone: str | None, version: tuple[int, ...]) -> Series:
+    is_price = source.unit and (unit := exact_unit(source.unit)) and unit.currency
+    if source.scale != 1 and not is_price:  # many sites may scale one file, which is then read once
+        series = _read(source.model_copy(update={"scale": 1.0}), timezone, version)
+        values = series.values * source.scale + 0.0
+        values.flags.writeable = False
+        return replace(series, values=values)
     options = {name: getattr(source, name) for name in Options.model_fields}
     return read_series(source.file, default_zone=timezone, **options)

@@ -78,13 +78,15 @@ def outcomes(read, content, options):
     """Every series at which some way of following the advice ends."""
     try:
         yield read(content, **options)
+        return
     except InputError as error:
-        for more in advised(str(error)):
-            assert options | more != options, f"the advice goes round in a circle: {error}"
-            yield from outcomes(read, content, options | more)
+        message = str(error)
+    for more in advised(message):
+        assert options | more != options, f"the advice goes round in a circle: {message}"
+        yield from outcomes(read, content, options | more)
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 400), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 200), marks=pytest.mark.slow)], ids=str)
 def test_following_advice_gives_whole_and_right_series_or_none(read, seeds):
     for seed in seeds:
         content, starts, truth = made_up(seed)

@@ -1,15 +1,17 @@
 """`tertia series`, and files named by sites and requests."""
 
 import json
+import re
 import subprocess
 import sys
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 import tertia
 from tertia.commands.sites.generate import write_pool
 from tertia.runner.request_prices import validate_request
+from tertia_agent.scheduling.load_site import load_site
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.documents import validate
@@ -58,6 +60,14 @@ def test_a_changed_file_is_read_anew(folder):
     assert source.read("UTC").values[0] == 16.5
 
 
+def test_sites_that_scale_one_file_share_its_reading(folder):
+    one, other = (
+        validate(SeriesFile, {"file": "prices.csv", "scale": scale}, "site", {"folder": folder}).read("UTC")
+        for scale in (2, -1)
+    )
+    assert (one.values[0], other.values[0], one.starts is other.starts) == (13, -6.5, True)
+
+
 def test_nothing_from_a_network_can_name_a_path(folder):
     with pytest.raises(InputError, match="cannot be named here"):
         validate(SeriesFile, str(folder / "prices.csv"), "body")
@@ -76,6 +86,41 @@ def test_a_split_slot_gets_a_price_of_its_own(folder):
     grid = TimeGrid(start="2021-03-02T00:00+01:00", slot_minutes=15, whole_slots=96)
     split = grid.split(datetime(2021, 3, 2, 17, 7, tzinfo=UTC))
     assert validate_request(REQUEST, "up.json", folder).priced(split).price_eur_per_mwh == [70, 70, 90, 90]
+
+
+def write_end_stamps(path, name):
+    rows = (
+        f"{datetime(2021, 3, 2, tzinfo=UTC) + timedelta(hours=hour)},{60 + hour}\n" for hour in range(1, 25)
+    )
+    path.write_text(f"time,{name}\n" + "".join(rows))
+
+
+@pytest.mark.parametrize(("kind", "field"), [("load", "forecast_kw"), ("solar", "history_kw")])
+def test_a_site_notes_its_doubt_about_a_file_until_an_option_settles_it(tmp_path, caplog, kind, field):
+    write_end_stamps(tmp_path / "meter.csv", "kW")
+
+    def site(**options):
+        device = {"type": kind, field: {"file": "meter.csv", **options}}
+        fields = {"start": "2021-03-02T01:00Z", "slot_minutes": 60, "slots": 4, "devices": [device]}
+        (tmp_path / "home.json").write_text(json.dumps(fields))
+        return load_site(tmp_path / "home.json")
+
+    (note,) = site().notes()
+    assert re.match(rf"devices\[{kind}\].{field}: .*meter.csv: .* set `stamps`", note)
+    assert caplog.text.count("`stamps`") == 1
+    settled = site(stamps="end")
+    assert (settled.notes(), settled.devices[0].forecast_kw) == ([], [62, 63, 64, 65])
+
+
+def test_a_request_logs_its_doubt_about_a_price_file(tmp_path, caplog):
+    write_end_stamps(tmp_path / "prices.csv", "EUR/MWh")
+    validate_request(REQUEST | {"price_eur_per_mwh": "prices.csv"}, "up.json", tmp_path)
+    assert "prices.csv: the times run from 01:00 to midnight" in caplog.text
+
+
+def test_a_name_with_a_character_that_cannot_be_seen_is_told_which(folder):
+    with pytest.raises(InputError, match=r"id: .*character 3 is U\+00A0 \(no-break space\)"):
+        validate_request(REQUEST | {"id": "up\u00a01"}, "up.json", folder)
 
 
 def test_a_window_that_the_prices_do_not_cover_is_refused_before_anything_runs(folder):

@@ -170,5 +170,6 @@ def test_a_header_may_give_the_order_of_day_and_month(read):
 
 @pytest.mark.parametrize("order", [list, reversed])
 def test_of_two_changes_in_one_second_the_later_holds(read, order):
-    rows = ["5,2025-02-20T08:00:00.9Z", "7,2025-02-20T08:03:41.25Z", "900,2025-02-20T08:03:41.8Z"]
-    assert read("\n".join(["state,time", *order(rows)]), step_minutes=60).values.tolist() == [5, 900]
+    rows = ["5,2025-02-20T08:00:00.9Z", "7,2025-02-20T08:03:11.25Z", "900,2025-02-20T08:03:11.8Z"]
+    series = read("\n".join(["state,time", *order([*rows, "0,2025-02-20T08:11:02Z"])]), step_minutes=60)
+    assert (series.values.tolist(), (series.ends - series.starts).tolist()) == ([5, 900, 0], [191, 471, 3600])

@@ -67,8 +67,8 @@ def unit_in(text: str) -> Unit | None:
     if price := _price_in(words):
         return price
     if capacity := _CAPACITY_PRICE.search(words):
-        money = _MONEY.get(capacity[1], _MONEY["eur"])[0]
-        return Unit(f"{money}/{_PREFIXES[capacity[2]][0]}W", "capacity price")
+        name = _MONEY.get(capacity[1], _MONEY["eur"])[0]
+        return Unit(f"{name}/{_PREFIXES[capacity[2]][0]}W", "capacity price")
     if _SHARE.search(words):
         return Unit("p.u.", "share")
     if found := list(_WATTS.finditer(words)):

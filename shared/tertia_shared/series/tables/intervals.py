@@ -14,10 +14,13 @@ JITTER_SECONDS = 20
 
 
 def steadied(times: Ints) -> Ints:
-    """Loggers and spreadsheets miss the minute by a few seconds."""
+    """Loggers and spreadsheets miss the minute by a few seconds. A log of changes means its seconds."""
     rounded: Ints = (times + 30) // 60 * 60
     is_near = np.abs(rounded - times).max() <= JITTER_SECONDS
-    return rounded if is_near and len(np.unique(rounded)) == len(np.unique(times)) else times
+    minutes = np.unique(rounded)
+    if not is_near or len(minutes) < len(np.unique(times)):
+        return times
+    return rounded if not (minutes % 300).any() or are_regular(minutes) else times
 
 
 def lengths_of(starts: Ints, stated: Ints, step_minutes: float | None) -> Ints:

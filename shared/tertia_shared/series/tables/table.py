@@ -98,6 +98,8 @@ class Table:
         is_long_constant = len(set(cells)) == 1 and len(cells[0]) >= 6
         if has_word(name, _IDS) or is_long_constant or (counts_up and name in ("", "#")):
             return True
+        if len(set(cells)) == 1 and f"{self._names[column]}={cells[0]}" in (self.options.rows or ""):
+            return True
         # Times repeat, and a few numbers tell their rows apart.
         labels, walls = [row.at(column) for row in self._layout.rows], self._times.walls
         times, pairs = len(set(walls)), len(set(zip(labels, walls, strict=True)))
