@@ -41,7 +41,9 @@ def case_from_files(
     try:
         if prices:
             case = _with_prices(case, prices, day_is_open=day is None)
-        load_days = _days(case, [each.to("kW") for given in loads for each in _columns(case, given)], homes)
+        load_days = _days(
+            case, [each.to("kW").log_doubts() for given in loads for each in _columns(case, given)], homes
+        )
         solar_days = _days(
             case, [each for given in solar for each in _as_solar(_columns(case, given))], homes
         )
@@ -78,7 +80,7 @@ def _split(given: str) -> tuple[Path, dict[str, Any]]:
 def _with_prices(case: Case, given: str, day_is_open: bool) -> Case:
     """With no day chosen, it is the paper's if the file has that, and else the file's first whole one."""
     path, options = _split(given)
-    series = read_series(path, **{"timezone": case.timezone} | options).to("EUR/MWh")
+    series = read_series(path, default_zone=case.timezone, **options).to("EUR/MWh").log_doubts()
     if not day_is_open:
         return replace(case, spot_eur_per_mwh=series.on(case.grid))
     first, last = (time.astimezone(case.at(0).tzinfo).date() for time in (series.start, series.end))
@@ -91,10 +93,10 @@ def _with_prices(case: Case, given: str, day_is_open: bool) -> Case:
 def _columns(case: Case, given: str) -> list[Series]:
     path, options = _split(given)
     try:
-        columns = read_columns(path, **{"timezone": case.timezone} | options)
+        columns = read_columns(path, default_zone=case.timezone, **options)
     except UndatedError:
-        options = {"timezone": _ANY_FIXED_OFFSET, "start": case.day} | options
-        columns = read_columns(path, **{"step_minutes": 60} | options)
+        options = {"default_zone": _ANY_FIXED_OFFSET, "start": case.day, **options}
+        columns = read_columns(path, **{"step_minutes": 60, **options})
         if "step_minutes" not in options:
             if (rows := len(columns[0].values)) not in ROWS_IN_A_DAY:
                 raise InputError(
@@ -106,7 +108,7 @@ def _columns(case: Case, given: str) -> list[Series]:
         # Only the time of day counts, so a file from elsewhere need not share the pool's clock changes.
         if "`timezone`" not in str(error) or "timezone" in options:
             raise
-        columns = read_columns(path, **options, timezone=_ANY_FIXED_OFFSET)
+        columns = read_columns(path, **options, default_zone=_ANY_FIXED_OFFSET)
     if 1 < len(columns) < 10:
         names = listing([column.name for column in columns])
         log.warning("%s: each of %s is taken as a home; FILE,column=NAME takes one", path, names)
@@ -121,7 +123,10 @@ def _as_solar(columns: list[Series]) -> list[Series]:
             "%s: states no unit, and is taken as per unit; if it is not, set `unit`", columns[0].source
         )
     shares = [series.unit.kind == "share" if series.unit else is_small for series in columns]
-    return [series.to("p.u." if share else "kW") for series, share in zip(columns, shares, strict=True)]
+    return [
+        series.to("p.u." if share else "kW").log_doubts()
+        for series, share in zip(columns, shares, strict=True)
+    ]
 
 
 def _days(case: Case, columns: list[Series], homes: int) -> list[tuple[Floats, Series]]:

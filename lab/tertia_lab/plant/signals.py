@@ -103,7 +103,11 @@ class Recorded:
 
     def _refresh(self) -> None:
         if (series := self._file.read(self._timezone)) is not self._read:
-            self._read, self._kw, self._last_end = series, series.to("kW"), float(series.ends[-1])
+            self._read, self._kw, self._last_end = (
+                series,
+                series.to("kW").log_doubts(),
+                float(series.ends[-1]),
+            )
 
 
 def signal(profile: float | Sequence[float] | SeriesFile, site: Site) -> Signal:

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
+from unicodedata import name as character_name
 from unicodedata import normalize
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
@@ -41,7 +42,11 @@ def _in_range(time: datetime) -> datetime:
 
 
 def _printable(text: str) -> str:
-    if not text.isprintable() or text != text.strip():
+    if not text.isprintable():
+        at, odd = next((at, char) for at, char in enumerate(text, 1) if not char.isprintable())
+        called = character_name(odd, "control character").lower()
+        raise ValueError(f"should be printable text, but character {at} is U+{ord(odd):04X} ({called})")
+    if text != text.strip():
         raise ValueError("should be printable text with no space at either end")
     return text
 

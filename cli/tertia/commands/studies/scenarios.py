@@ -106,7 +106,7 @@ def compare(
 
 def _read(file: Path, column: str | None, timezone: str | None, months: str | None) -> Days:
     season = read_months(months)
-    series = read_series(file, column=column, timezone=timezone)
+    series = read_series(file, column=column, timezone=timezone).log_doubts()
     days = whole_days(series, find_zone(timezone) if timezone else None)
     days = days.where([date.month in season for date in days.dates])
     if len(days.dates) < LEAST_DAYS:

@@ -60,6 +60,8 @@ class Site(Connection):
     reserves: Reserves | None = None
     devices: list[AnyDevice] = Field(min_length=1, max_length=MAX_DEVICES)
     planning: SkipJsonSchema[Planning | None] = None
+    doubts: SkipJsonSchema[tuple[str, ...]] = Field(default=(), exclude=True)
+    """About the stamps, unit or time zone of its series files, from when they were read."""
 
     @property
     def tzinfo(self) -> dt.tzinfo:
@@ -88,10 +90,10 @@ class Site(Connection):
         return self.planning is not None and self.planning.uncommitted_kw is not None
 
     def notes(self) -> list[str]:
-        """What the site's owner should know: fields that were rounded, and targets out of reach."""
+        """What the site's owner should know: doubts about files, rounded fields, and targets out of reach."""
         grid = self.grid
         rounded = [f"device {each.name!r}: {note}" for each in self.devices for note in each.roundings(grid)]
-        return rounded + (self.planning.notes if self.planning else [])
+        return [*self.doubts, *rounded, *(self.planning.notes if self.planning else [])]
 
     def with_profiles(self, change: Change, place: str = "") -> Self:
         devices = [device.with_profiles(change, f"devices[{device.name}].") for device in self.devices]
@@ -161,6 +163,7 @@ class Site(Connection):
         if self.start == _NO_START:
             vars(self)["start"] = self._default_start(profiles)
         vars(self)["slots"] = self._count_slots(profiles)
+        vars(self)["doubts"] = self.doubts or self._doubts()
         if (asked := (info.context or {}).get("grid")) or profiles:
             own = Recurrence(grid=self.grid, timezone=self.timezone)
             vars(self).update(vars(self._on(asked or own.grid, own)))
@@ -168,6 +171,21 @@ class Site(Connection):
             for violation in self._baseline_violations():
                 raise ValueError(violation)
         return self
+
+    def _doubts(self) -> tuple[str, ...]:
+        found: list[str] = []
+
+        def note(place: str, profile: Profile, unit: Unit) -> Profile:
+            if isinstance(profile, SeriesFile):
+                with suppress(InputError):  # whoever needs the values reports it
+                    found.extend(f"{place}: {doubt}" for doubt in profile.doubts(unit, self.timezone))
+            return profile
+
+        self.with_profiles(note)
+        for each in self.devices:
+            if isinstance(each, Renewable) and each.history_kw:
+                note(f"devices[{each.name}].history_kw", each.history_kw, "kW")
+        return tuple(found)
 
     def _default_start(self, profiles: dict[str, Profile]) -> dt.datetime:
         files = [profile for profile in profiles.values() if isinstance(profile, SeriesFile)]
@@ -207,7 +225,7 @@ class Site(Connection):
         def fill(place: str, profile: Profile, unit: Unit) -> Profile:
             try:
                 if isinstance(profile, SeriesFile):
-                    profile = profile.on(grid, unit, self.timezone).tolist()
+                    profile = profile.read(self.timezone).on(grid, unit).tolist()
                 elif isinstance(profile, list) and grid != recurrence.grid:
                     profile = np.array(profile)[recurrence.sources(grid)].tolist()
                 check_unit(np.array(profile), unit)

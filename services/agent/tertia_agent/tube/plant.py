@@ -54,7 +54,7 @@ def read_plant(site: Site) -> Plant:
         raise InputError("devices: a tube needs a `solar` device with a history_kw")
     if len(batteries) > 1:
         raise InputError(f"devices: has {len(batteries)} batteries, and a tube takes one a site; merge them")
-    notes: list[str] = []
+    notes = list(site.doubts)
     used = {each.name for each in (*panels, *batteries)}
     if others := [repr(each.name) for each in site.devices if each.name not in used]:
         notes.append(f"the tube covers only solar and battery, and leaves out {', '.join(others)}")
