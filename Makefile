@@ -63,6 +63,7 @@ ifeq ($(strip $(ARGS)),)
 	$(BIN)/python -m benchmarks.homes --chart out/benchmarks/admm-variants.png
 	$(BIN)/python -m benchmarks.flexibility_dispatch
 	$(BIN)/python -m benchmarks.tube paper
+	$(BIN)/python -m benchmarks.delivery
 endif
 
 lock: .venv/.uv ## Bring requirements/ in line with pyproject.toml; LOCK_FLAGS=--upgrade moves to new versions
