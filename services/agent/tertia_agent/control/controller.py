@@ -12,7 +12,7 @@ from tertia_agent.site.schema import Site
 from tertia_agent.state.setpoints import Live
 from tertia_shared.protocol.messages import Reading, Span, Target
 
-LEAST_VALIDITY = timedelta(minutes=2)
+LEAST_VALIDITY = timedelta(minutes=5)
 SAME_TIME = 1e-4
 """Times this many minutes apart differ only by rounding."""
 _DECIMALS = 4

@@ -59,13 +59,21 @@ class Estimator:
         """For each store, a time and its level then."""
         self.stuck: dict[str, Stuck] = {}
         self._uncurtailed_kw: dict[str, float] = {}
+        self._surprise_kw: dict[str, float] = {}
+        """By how much each has lately been above its forecast."""
         self._bias_kw = self._earlier_bias_kw = 0.0
         self._response = ResponseTest()
 
     def take_power(self, device: Device, plan: Plan, sample: Sample, is_delivering: bool) -> None:
         name, is_limit = device.name, isinstance(device, ForecastDevice)
         if isinstance(device, ForecastDevice):
-            self._uncurtailed_kw[name] = self._uncurtailed(device, plan, sample)
+            self._uncurtailed_kw[name] = seen_kw = self._uncurtailed(device, plan, sample)
+            surprise_kw = seen_kw - mean_between(
+                plan.grid, device.forecast(plan.grid), sample.start, sample.end
+            )
+            is_fresh = name in self.powers and sample.end <= self.powers[name].valid_until
+            earlier_kw = self._surprise_kw[name] if is_fresh else 0.0
+            self._surprise_kw[name] = earlier_kw + _BLIND_GAIN * (surprise_kw - earlier_kw)
         if isinstance(device, EnergyStore):
             self._integrate(device, plan, sample)
         self.powers[name] = sample
@@ -119,9 +127,7 @@ class Estimator:
         seen_kw = self._uncurtailed_kw[device.name]
         if sample.minutes <= FINE_MINUTES:
             return seen_kw
-        forecast = device.forecast(grid)
-        surprise_kw = seen_kw - mean_between(grid, forecast, sample.start, sample.end)
-        return max(float(forecast[slot]) + _BLIND_GAIN * surprise_kw, min(seen_kw, 0.0))
+        return max(float(device.forecast(grid)[slot]) + self._surprise_kw[device.name], min(seen_kw, 0.0))
 
     def level(self, store: EnergyStore, plan: Plan, now: float) -> float | None:
         """The last level, carried on by what the store was told. None if the plan knows better."""

@@ -5,10 +5,12 @@ from datetime import datetime
 from enum import IntEnum
 
 from tertia_agent.control.controller import SAME_TIME, Controller, minutes, moment
+from tertia_agent.control.estimator import Estimator
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.telemetry import Measurements, refusal
+from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 
 SMALL_DRIFT, LARGE_DRIFT = 0.01, 0.1
@@ -78,6 +80,24 @@ def drift_of(site: Site, plan: Plan, now: datetime, levels: Mapping[str, tuple[d
             planned, reached = (each.levels_kwh(grid, power)[0][slot] for each in (store, measured))
             worst = max(worst, abs(reached - planned) / _size_kwh(store))
     return Drift((worst > SMALL_DRIFT) + (worst > LARGE_DRIFT))
+
+
+def estimated_drift(
+    estimator: Estimator, site: Site, plan: Plan, now: datetime, time: datetime
+) -> tuple[Drift, dict[str, float]]:
+    """The stores' estimated levels at `time`, and how far they are from the plan."""
+    worst, levels = Drift.NONE, {}
+    for store in site.devices:
+        if (
+            isinstance(store, EnergyStore)
+            and (level := estimator.level(store, plan, minutes(time))) is not None
+        ):
+            try:
+                worst = max(worst, drift_of(site, plan, now, {store.name: (time, level)}))
+                levels[store.name] = level
+            except InputError:  # The estimate has gone astray, or the vehicle has left.
+                del estimator.levels[store.name]
+    return worst, levels
 
 
 def _size_kwh(store: EnergyStore) -> float:

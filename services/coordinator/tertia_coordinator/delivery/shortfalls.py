@@ -22,6 +22,8 @@ class Shortfalls:
         self._ledger, self._live = ledger, live
         self._saturated: dict[str | None, tuple[int, int]] = {}
         """By zone: the direction in which the pool's loop has no more room, and since when."""
+        self._lowered: dict[str, float] = {}
+        """The sites whose shares were just lowered, and from when. Redispatch must not give those back."""
 
     def observe(self, running: list[Commitment], saturated: dict[str | None, int], minute: int) -> None:
         """After each run of the pool's loop."""
@@ -29,10 +31,11 @@ class Shortfalls:
             zone: before if (before := self._saturated.get(zone, (0, 0)))[0] == way else (way, minute)
             for zone, way in saturated.items()
         }
+        self._lowered = {name: start for name, start in self._lowered.items() if minute <= start}
         for name, site in self._live.items():
             if member := self._ledger.members.get(name):
-                member.ignores_setpoints = bool(running and site.ignored_kw)
-                for commitment in running if member.ignores_setpoints else ():
+                member.ignores_setpoints = bool(running and site.ignored_kw) or name in self._lowered
+                for commitment in running if site.ignored_kw else ():
                     if commitment.request.zone in (None, member.zone) and not commitment.names(
                         name, "not_following"
                     ):
@@ -69,7 +72,7 @@ class Shortfalls:
             lost_kw = lost_kw.clip(np.minimum(share_kw, 0), np.maximum(share_kw, 0))
         if (largest := np.abs(lost_kw).max()) >= NOTICEABLE_KW:
             commitment.add(name, -lost_kw)
-            self._ledger.members[name].ignores_setpoints = True
+            self._ledger.members[name].ignores_setpoints, self._lowered[name] = True, start
             grid, _ = self._ledger.grid_and_now
             incident = Incident(
                 kind="replanned",

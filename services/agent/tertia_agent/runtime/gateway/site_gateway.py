@@ -1,13 +1,12 @@
 """What a site's controller can do, whatever carries its calls: post telemetry, and read setpoints."""
 
 import asyncio
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 
 from tertia_agent.control.controller import Controller, minutes, moment
-from tertia_agent.control.readings import Drift, check_powers, drift_of, new_powers
+from tertia_agent.control.readings import Drift, check_powers, drift_of, estimated_drift, new_powers
 from tertia_agent.runtime.agent import Agent
 from tertia_agent.state.replanning import Replan
 from tertia_agent.state.setpoints import Setpoints, setpoints
@@ -18,7 +17,7 @@ from tertia_shared.protocol.messages import Target
 _CORRECTION_WAIT_SECONDS = 5.0
 _CLOCK_WAIT_SECONDS = 2.0
 _REPLAN_SHARE = 1 / 3
-"""A site that reports all the time plans again in this last part of a slot, when it knows most."""
+"""During a request, a site plans again only in this last part of a slot, unless it is far off."""
 
 
 class SiteGateway:
@@ -30,7 +29,7 @@ class SiteGateway:
         self._heard = asyncio.Event()
         self._measured_at: dict[str, datetime] = {}
         self._replanned_before: datetime | None = None
-        self._reported_until = -math.inf
+        self._reported_until = 0.0
         agent.on_target = self._follow
 
     @property
@@ -78,29 +77,16 @@ class SiteGateway:
 
     async def _replan_on_drift(self, time: datetime) -> Replan | None:
         """What corrections did to a store enters the plan. If the agent is busy, a later reading does it."""
-        site, plan, now, estimator = (
-            self._plans.site,
-            self._plans.state.in_force,
-            self.now,
-            self._controller.estimator,
-        )
-        grid, slot, worst, levels = plan.grid, plan.grid.slot_at(now), Drift.NONE, {}
-        if not 0 <= slot < grid.slots - 1:
+        site, plan, now = self._plans.site, self._plans.state.in_force, self.now
+        if not 0 <= (slot := plan.grid.slot_at(now)) < plan.grid.slots - 1:
             return None
-        for name, (minute, level) in list(estimator.levels.items()):
-            try:
-                if abs(minute - minutes(time)) <= 1:
-                    worst, levels[name] = max(worst, drift_of(site, plan, now, {name: (time, level)})), level
-            except InputError:  # The estimate has gone astray, or the vehicle has left.
-                del estimator.levels[name]
-        end = grid.edges[slot + 1]
-        is_late = end - now <= _REPLAN_SHARE * grid.step or (
-            (self._replanned_before is None or self._replanned_before < grid.edges[slot])
-            and (
-                estimator.export is not None and estimator.export.minutes > _REPLAN_SHARE * grid.slot_minutes
-            )
-        )
-        if worst is Drift.LARGE or (worst is Drift.SMALL and is_late and self._replanned_before != end):
+        drift, levels = estimated_drift(self._controller.estimator, site, plan, now, time)
+        end, export = plan.grid.edges[slot + 1], self._controller.estimator.export
+        late = max(_REPLAN_SHARE * plan.grid.slot_minutes, 2 * export.minutes if export else 0.0)
+        will_drift_more = self._controller.is_watched and minutes(end) - minutes(now) > late
+        if drift is Drift.LARGE or (
+            drift is Drift.SMALL and not will_drift_more and self._replanned_before != end
+        ):
             with suppress(InputError):
                 if answer := await self.agent.replan_if_idle(Measurements(time=time, energy_kwh=levels)):
                     self._replanned_before = end
