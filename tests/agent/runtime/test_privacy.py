@@ -11,6 +11,7 @@ import pytest
 
 from tertia_agent.scheduling.subproblem import Subproblem
 from tertia_agent.site.schema import Site
+from tertia_agent.state.telemetry import Measurements
 from tertia_shared.protocol import messages
 from tests.support.broker import until
 from tests.support.rig import Rig
@@ -135,11 +136,43 @@ async def test_planted_values_stay_in_the_agent(broker, tmp_path, caplog, monkey
     assert planter.found_in(log_of("tertia_coordinator")) == []
 
 
+async def test_of_the_readings_only_the_export_leaves_and_only_during_a_request(broker, tmp_path):
+    planter = Planter()
+    site, meter_kw = planter.site("a"), 12.3457
+    async with Rig(broker, tmp_path, [site]) as rig:
+        gateway = rig.hosts["a"][0].open_gateways()["a"]
+        await rig.serve(rig.request("up", 10, hour=0.5, hours=0.25))
+        for minute in (20, 21, 35, 36):
+            await rig.set_clock(minute / 60)
+            await until(lambda at=minute: gateway.now == rig.time(at / 60))
+            power_kw = {device.name: round(planter.number(3), 4) for device in site.devices}
+            planter.numbers += power_kw.values()
+            energy_kwh = {site.devices[1].name: planter.number(49)}
+            export_kw = meter_kw if minute > 30 else round(planter.number(7), 4)
+            planter.numbers += [export_kw] * (minute < 30)
+            await gateway.measure(Measurements(export_kw=export_kw, power_kw=power_kw, energy_kwh=energy_kwh))
+        await until(lambda: rig.coordinator.views.delivery("up").minutes.coverage == [1] * 6)
+    traffic = " ".join(f"{each.subject} {each.data.decode()}" for each in rig.traffic)
+    assert str(meter_kw) in traffic
+    assert planter.found_in(traffic) == []
+
+
 SENT_BY_AGENTS = {
-    "here": {"revision", "prepared"},
+    "here": {"revision", "prepared", "live"},
+    "reading": {"start", "export_kw", "seconds", "until", "interval_seconds", "reach_kw", "ignored_kw"},
     "stalled": set(),
     "flexibility": {"request", "negotiation", "round", "function", "seconds"},
-    "hello": {"protocol", "revision", "prepared", "zone", "grid", "baseline_kw", "plan_kw", "fallback_from"},
+    "hello": {
+        "protocol",
+        "live",
+        "revision",
+        "prepared",
+        "zone",
+        "grid",
+        "baseline_kw",
+        "plan_kw",
+        "fallback_from",
+    },
     "answer": {"request", "negotiation", "round", "proposal", "seconds"},
     "prepared": {"request", "negotiation", "round", "power_kw"},
     "unable": {"request", "negotiation", "round", "reason"},
