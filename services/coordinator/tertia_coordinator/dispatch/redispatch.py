@@ -27,10 +27,6 @@ class Redispatcher:
     def __init__(self, ledger: Ledger, two_phase: TwoPhaseCommit, counters: Counters) -> None:
         self._ledger, self._two_phase, self._counters = ledger, two_phase, counters
 
-    def next_due(self) -> Commitment | None:
-        due = (each for each in self._ledger.commitments.values() if each.needs_redispatch)
-        return max(due, key=lambda each: each.request.priority, default=None)
-
     async def redispatch(self, commitment: Commitment) -> None:
         """Ask the pool for what the commitment lacks in the slots that can still change."""
         ledger = self._ledger
