@@ -35,6 +35,9 @@ LAYOUTS = {
     "times across, a series per row": "Day;2025-02-20\n" + across("", "{h}:00") + across("north", "{v}"),
     "hours across, a day per row": across("area;day", "Hour {n}", range(25))
     + across("north;2025-02-20", "{v}"),
+    "hours across, a name that starts with a number": "2025-02-20\n"
+    + across("", "{n}")
+    + across("1 north", "{v}"),
     "hour ranges across": across("area;day", "{h:02}-{n:02}") + across("north;2025-02-20", "{v}"),
     "names above kinds and units": down(
         ",SN 7,SN 7\n,7001,7001\n,north,south\n,Analog,Counter\ndd.MM.yyyy HH:mm,kW,Hz",
@@ -46,7 +49,7 @@ LAYOUTS = {
     "a wider table above": down(
         "meter,from,to,sum\n" + "A,2025-01-01,2025-01-31,7\n" * 8 + "time,north", TIMED
     ),
-    "an undated table above": down("month,year\n" + "1,2007\n" * 12 + "time,north", TIMED),
+    "an undated table above": down("month,year\n" + "1,2007\n" * 70 + "time,north", TIMED),
 }
 
 
@@ -103,6 +106,23 @@ def test_a_name_from_several_rows_is_chosen_by_any_part(read):
     )
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "area,north,south\ntime,load (MW),load (MW)",
+        ",load (MW),load (MW)\ntime,north,south",
+        ",at 5 °C,at 9 °C\ntime,north,south\n,MW,MW",
+    ],
+)
+def test_the_unit_may_stand_in_any_row_of_the_header(read, header):
+    assert read(down(header, TIMED + ",1"), column="north", timezone=BERLIN).unit.name == "MW"
+
+
+def test_two_series_whose_times_differ_by_milliseconds_are_no_changes_of_one(read):
+    with pytest.raises(InputError, match="one of 'flow=in', 'flow=out'"):
+        read(down("time,flow,kW", "2025-02-20T{h:02}:00:00.1Z,in,{v}\n2025-02-20T{h:02}:00:00.2Z,out,0.5"))
+
+
 def test_a_second_table_that_may_be_the_one_meant_is_never_dropped_in_silence(read):
     peaks = "site,time,peak\n" + "".join(f"A,2025-02-1{day} 18:00,9\n" for day in range(7))
     assert "shorter table" in read(down(peaks + "time,load", TIMED), timezone=BERLIN).doubts[0]
@@ -117,6 +137,7 @@ def test_a_second_table_that_may_be_the_one_meant_is_never_dropped_in_silence(re
         ("# Units: time in UTC, P in MW, T in K", "", "MW", False),
         ("", "All values are in kWh", "kWh", False),
         ("Unit,W,°C", "", "W", False),
+        ("Meter,From,Unite,Step\n1234,01/02/2025,W,60", "", "W", False),
         ("Production (Wh)", "", "Wh", True),
         ("", "Units: kWh, °C", "kWh", True),
         ("Contract: 5 kW\nPeak (kW): 3,2\nP: 350 kWh", "T: heat (kW)", None, False),

@@ -207,6 +207,9 @@ def test_a_missing_value_is_missing_and_never_zero(read, token):
     [
         ("t,Load [kW]", "kW"),
         ("t,load_kwh", "kWh"),
+        ("t,P (kW)", "kW"),
+        ("t,P / MW", "MW"),
+        ("t,grid_ct_kw", "kW"),
         ("t,Power (W)", "W"),
         ("t,W 3 meter", None),
         ("t,5 kW roof (Wh)", "Wh"),

@@ -3,19 +3,33 @@
 import re
 from collections.abc import Sequence
 from datetime import tzinfo
+from itertools import pairwise
 
+from tertia_shared.series.notation.cells import Row
 from tertia_shared.series.notation.names import listing, show
 from tertia_shared.series.notation.options import Doubt
-from tertia_shared.series.notation.units import Unit, bracketed_unit, unit_in
+from tertia_shared.series.notation.units import Unit, bracketed_unit, exact_unit, unit_in
 from tertia_shared.series.notation.zones import zone_in
 
 ZONE_LABEL = re.compile(
     r"time ?zone|zeitzone|fuseau|(?:time|stamp|hour)s? (?:are )?in\b|(?:times|stamps) are|zeiten in", re.I
 )
 _UNIT_LABEL = re.compile(
-    r"\b(?:units?|einheit|unité|(?:values?|werte|angaben|prices?|preise) (?:are )?in)\b(.*)", re.I
+    r"\b(?:units?|einheit|unit[éeà]|unidad|eenheid|enhet"
+    r"|(?:values?|werte|angaben|prices?|preise) (?:are )?in)\b(.*)",
+    re.I,
 )
 _CLOCK = re.compile(r"(?<![+\d-])\d\d?:\d\d")
+
+
+def labelled_cells(rows: Sequence[Row]) -> list[str]:
+    """From a small table of facts above the data, each unit or zone with the label that stands over it."""
+    return [
+        f"{label}: {cell}"
+        for upper, lower in pairwise(rows)
+        for label, cell in zip(upper.cells, lower.cells, strict=False)
+        if (_UNIT_LABEL.match(label) and exact_unit(cell)) or (ZONE_LABEL.match(label) and zone_in(cell))
+    ]
 
 
 class Remarks:

@@ -42,9 +42,10 @@ _MONEY = {
 _BEFORE, _AFTER = r"(?<![^\W\d])", r"(?![^\W\d])"
 _ANY_MONEY = "|".join(map(re.escape, sorted(_MONEY, key=len, reverse=True)))
 _PRICE = re.compile(rf"{_BEFORE}({_ANY_MONEY}) ?(?:/|per |pro |je |par |por )? ?([km])wh{_AFTER}")
-# The bare letters p and c need their slash: P_kW is a power.
+# Never in pence or cents: "P / kW" and "CT kW" are powers.
 _CAPACITY_PRICE = re.compile(
-    rf"{_BEFORE}(?![pc] ?[km]w)({_ANY_MONEY}|currency) ?(?:/|per |pro |je |par |por )? ?\(?([km])w{_AFTER}"
+    rf"{_BEFORE}({'|'.join(_CODES).lower()}|euros?|[€£$]|currency)"
+    rf" ?(?:/|per |pro |je |par |por )? ?([km])w{_AFTER}"
 )
 _PER_ENERGY = re.compile(rf"(?:/|\bper |\bpro |\bje ) ?([km])wh{_AFTER}")
 _CURRENCY = re.compile(rf"{_BEFORE}({'|'.join(_CODES).lower()}|euros?|ct|cents?|pence){_AFTER}|([€£$])")

@@ -12,9 +12,9 @@ from tertia_shared.series.notation.cells import Row, Sheet
 from tertia_shared.series.notation.names import LEVEL, has_word, show, words
 from tertia_shared.series.notation.numbers import is_missing, number_in
 from tertia_shared.series.notation.options import Doubt
-from tertia_shared.series.notation.remarks import Remarks
+from tertia_shared.series.notation.remarks import Remarks, labelled_cells
 from tertia_shared.series.notation.stamps import is_clock, stamp_in
-from tertia_shared.series.notation.units import exact_unit, unit_in
+from tertia_shared.series.notation.units import bracketed_unit, exact_unit, unit_in
 from tertia_shared.series.tables.reshape import reshape
 
 SAMPLED_ROWS = 60
@@ -81,7 +81,8 @@ def find_layout(sheet: Sheet, start: datetime | None, notes: list[str]) -> Layou
             kinds[column] = next((kind_of(c) for row in body if not is_missing(c := row.at(column))), "empty")
     footer = [row for row in rows[-MOST_REMARKS:] if row.line > body[-1].line]
     around = comments[:MOST_REMARKS] + preamble[:MOST_REMARKS] + footer
-    remarks = Remarks(["\t".join(filter(None, row.cells)) for row in around], names)
+    facts = labelled_cells([row for row in sheet.rows[:MOST_REMARKS] if row.line < body[0].line][:-1])
+    remarks = Remarks(facts + ["\t".join(filter(None, row.cells)) for row in around], names)
     return Layout(remarks, names, kinds, body, sheet.separator)
 
 
@@ -137,7 +138,7 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
     timed = [kinds for kinds in seen if "stamp" in kinds or "clock" in kinds]
     with_numbers = [kinds for kinds in seen if "number" in kinds]
     both = [kinds for kinds in timed if "number" in kinds]
-    data = both if 3 * len(both) > len(with_numbers) else with_numbers or timed
+    data = both if len(both) > min(len(with_numbers) / 3, SAMPLED_ROWS / 5) else with_numbers or timed
     columns: list[Kind] = []
     for column in range(max(map(len, data), default=0)):
         counts = Counter(kinds[column] for kinds in data if column < len(kinds) and kinds[column] != "empty")
@@ -212,9 +213,12 @@ def _header(above: list[Row], times: list[int], values: list[int]) -> tuple[list
             levels.insert(0, _spread(row, values))
         else:
             break
-    # A row that is the same over every column tells none from another.
+    # A row that is the same over every column tells none from another, but it may hold their unit.
     telling = [level for level in levels if len({level.at(column) for column in values}) > 1]
-    levels = telling or (levels if units else [names])
+    if not units:
+        with_unit = [level for level in levels if values and bracketed_unit(level.at(values[0]))]
+        telling = [level for level in levels if level is names or level in telling + with_unit]
+    levels = telling or levels
     header = []
     for column in range(max(len(names.cells), len(last.cells))):
         parts = [level.at(column) for level in levels] if column in values else [names.at(column)]

@@ -39,7 +39,8 @@ def _turn_times_across(rows: list[Row], start: datetime | None, notes: list[str]
         below = [row for row in rows[index + 1 :] if any(number_in(row.at(column)) for column in times)]
         stamps = [stamp for row in below[:HEAD_ROWS] for at in others if (stamp := stamp_in(row.at(at)))]
         are_days = bool(stamps) and (name == "time" or not any(s.clock and s.clock.seconds for s in stamps))
-        are_named = all(any(row.at(at)[:1].isalpha() for at in others) for row in below)
+        series = [" ".join(filter(None, map(row.at, others))) for row in below]
+        are_named = not any(map(number_in, series)) and (all(series) or bool(_days_in(rows[: index + 1])))
         if not are_days and (stamps or not are_named or not 0 < len(below) < LEAST_CLOCK_COLUMNS):
             continue  # the numbers name homes or meters
         if len(rows) * len(times) > MAX_ROWS:
@@ -49,7 +50,6 @@ def _turn_times_across(rows: list[Row], start: datetime | None, notes: list[str]
         if are_days:
             return rows[:index] + _unfolded(header, rows[index + 1 :], name, times, others)
         day = f"{start:%Y-%m-%d}" if start else _day_in_title(rows[: index + 1], notes)
-        series = [" ".join(filter(None, map(row.at, others))) for row in below]
         turned = [
             Row(below[0].line, [day, times[column], *(row.at(column) for row in below)])
             for column in _used(times, below)
@@ -96,11 +96,13 @@ def _unfolded(header: Row, rows: list[Row], name: str, times: dict[int, str], ot
     return unfolded
 
 
+def _days_in(rows: list[Row]) -> dict[str, int]:
+    """With their lines. A date with a time of day only tells when the file was made."""
+    return {cell: row.line for row in rows for cell in row.cells if (day := stamp_in(cell)) and not day.clock}
+
+
 def _day_in_title(rows: list[Row], notes: list[str]) -> str:
-    """A date with a time of day only tells when the file was made."""
-    days = {
-        cell: row.line for row in rows for cell in row.cells if (stamp := stamp_in(cell)) and not stamp.clock
-    }
+    days = _days_in(rows)
     if len(days) != 1:
         raise InputError("has times of day across, but no one date; set `start` to its day, like 2024-06-28")
     ((day, line),) = days.items()

@@ -108,20 +108,18 @@ class Table:
     def _once_each(self, rows: Ints, instants: Ints, values: Floats, column: int, notes: list[str]) -> Ints:
         """The rows in order of time. Of several in one second the last counts, and equal times must agree."""
         fractions = np.array([clock.fraction for clock in self._times.clocks])
+        labels = self._layout.columns("text")
         order = rows[np.lexsort((np.isnan(values[rows]), -fractions[rows], instants[rows]))]
         repeats = np.flatnonzero(np.diff(instants[order]) == 0) + 1
         for kept, other in zip(order[repeats - 1], order[repeats], strict=True):
-            if (
-                fractions[kept] == fractions[other]
-                and values[kept] != values[other]
-                and not np.isnan(values[other])
-            ):
+            is_change = fractions[kept] != fractions[other] and all(
+                self._layout.rows[kept].at(label) == self._layout.rows[other].at(label) for label in labels
+            )
+            if not is_change and values[kept] != values[other] and not np.isnan(values[other]):
                 raise InputError(self._contradiction(kept, other, instants, column))
         if len(repeats):
             line = self._layout.rows[order[repeats[0]]].line
-            notes.append(
-                f"line {line}: repeats another row's second; of {len(repeats)} such, the last was read"
-            )
+            notes.append(f"line {line}: repeats the time of another row; {len(repeats)} such were left out")
         return np.delete(order, repeats)
 
     def _contradiction(self, earlier: int, later: int, instants: Ints, column: int) -> str:
@@ -143,7 +141,7 @@ class Table:
 
     def _unit(self, column: int, in_cells: Unit | None, notes: list[str]) -> Unit | None:
         layout = self._layout
-        named = unit_in(layout.names[column])
+        named = _unit_of_name(layout.names[column])
         if in_cells and (in_cells.kind != "money" or not named):
             return in_cells
         for other in layout.columns("text"):
@@ -159,6 +157,13 @@ class Table:
                 return named
             named = None
         return named or layout.remarks.unit(layout.names[column], notes)
+
+
+def _unit_of_name(name: str) -> Unit | None:
+    """A power or energy in brackets at the end comes before a unit in the words, as in `air at 5 °C [kW]`."""
+    last = bracketed_unit(name) if name.endswith(("]", ")")) else None
+    whole = unit_in(name)
+    return last if last and last.kind in ("power", "energy") and whole and not whole.currency else whole
 
 
 def _as_meant(layout: Layout, options: Options) -> Options:
