@@ -148,7 +148,7 @@ async def test_agents_whose_fallback_began_before_the_decision_are_not_committed
     rig.intercept(site_id)
     await rig.all_present()
     await until(
-        lambda: rig.coordinator._redispatcher.next_due() is None and not rig.coordinator._membership.awaited
+        lambda: rig.coordinator._next_redispatch() is None and not rig.coordinator._membership.awaited
     )
     rig.assert_books_balance()
 
