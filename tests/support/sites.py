@@ -6,6 +6,9 @@ import numpy as np
 
 from tertia_agent.devices.base import Horizon
 from tertia_agent.scheduling.day_ahead import with_baseline
+from tertia_agent.scheduling.outlook import forecast_place
+from tertia_agent.scheduling.rolling_horizon import Measurement, Situation, measure, replan
+from tertia_agent.scheduling.rollover import plan_until
 from tertia_agent.site.formulation import formulate_afresh
 from tertia_agent.site.plan import Plan, horizon_cost_eur
 from tertia_agent.site.schema import Site
@@ -32,6 +35,32 @@ def site_of(*devices, **fields):
 def planned(*devices, **fields):
     site = with_baseline(site_of(*devices, **fields))
     return site, Plan.baseline(site)
+
+
+def source_of(written):
+    """Reads a site for other slots, as its agent would read its file."""
+    document = written.model_dump(exclude_unset=True)
+    return lambda grid: Site.model_validate(document, context={"grid": grid, "gaps": True})
+
+
+def rolled(written, site, now, until, plan=None, **more):
+    """The site after a roll-over at `now`, as its store gives it back."""
+    more.setdefault("posted", {})
+    outcome = plan_until(source_of(written), site, plan or Plan.baseline(site), now, until, **more)
+    assert outcome.stalled is None
+    return Site.model_validate_json(outcome.site.model_dump_json())
+
+
+def replanned(site, plan, free_from, measured=None, forecasts=None, time=None, **more):
+    """`measured` is in kWh, and a forecast has a value, or None, for each slot of the plan."""
+    readings = {name: Measurement(time or free_from, kwh) for name, kwh in (measured or {}).items()}
+    posted = {
+        name if name.startswith("tariff.") else forecast_place(name): {
+            start: value for start, value in zip(site.grid.edges, values, strict=False) if value is not None
+        }
+        for name, values in (forecasts or {}).items()
+    }
+    return replan(measure(site, plan, free_from, readings), plan, Situation(free_from, posted=posted, **more))
 
 
 def formulate_day(program, site):

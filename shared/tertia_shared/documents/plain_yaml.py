@@ -94,7 +94,8 @@ class _Builder:
                 raise self._error(event, "a field's name should be text")
             if key in fields:
                 raise self._error(event, f"{key[:80]!r} is given twice")
-            fields[key] = self._value(next(self._events), depth, as_text=key in _TEXT_KEYS)
+            value = next(self._events)
+            fields[key] = self._value(value, depth, as_text=key in _TEXT_KEYS and not _is_null(value))
         merged = fields.pop("<<", [])
         for base in merged if isinstance(merged, list) else [merged]:
             if not isinstance(base, dict):
@@ -113,6 +114,10 @@ class _Builder:
 
     def _error(self, event: Any, cause: str) -> InputError:
         return InputError(f"{self._source}: line {event.start_mark.line + 1}: {cause}")
+
+
+def _is_null(event: Any) -> bool:
+    return isinstance(event, yaml.ScalarEvent) and _WORDS.get(event.value.lower(), "") is None
 
 
 def _scalar(text: str) -> Any:

@@ -8,7 +8,6 @@ from tertia_agent.devices import EvCharger
 from tertia_agent.scheduling import rolling_horizon
 from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.plan import Plan, change_violations, plan_violations, reserves_kw
-from tertia_agent.site.schema import Site
 from tertia_coordinator.optimisation import pool as pool_module
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.methods import METHODS
@@ -16,7 +15,7 @@ from tertia_lab.central import solve_central
 from tertia_lab.local_pool import LocalPool
 from tertia_shared.core.errors import InputError
 from tertia_shared.protocol import questions
-from tests.support.sites import at, planned, prices, site_of, window
+from tests.support.sites import at, planned, prices, replanned, rolled, site_of, window
 
 PRICES = prices([0.0, 0.3, 0.1, 0.5, 0.2, 0.0])
 
@@ -67,14 +66,11 @@ def test_delivered_energy_carries_over_midnight_and_follows_a_measurement():
     written = site_of(charger(arrival=at(20), departure=at(28), energy_kwh=10), tariff=prices([0.2] * 24))
     site = with_baseline(written)
     assert sum(Plan.baseline(site).devices["ev_charger"]) == pytest.approx(5)
-    ahead = Site.model_validate(written.model_dump(), context={"grid": rolling_horizon.next_day(site)})
-    site = rolling_horizon.extend(site, Plan.baseline(site), ahead)
+    site = rolled(written, site, at(22.5), at(30))
     site = rolling_horizon.trim(site, Plan.baseline(site), at(24))
-    power = Plan.baseline(site).power_kw("ev_charger")
-    assert (power[:4].sum(), power[4:20].sum(), power[20:].sum()) == pytest.approx((5, 0, 5))
-    site = rolling_horizon.replan(
-        site, Plan.baseline(site), at(25), {"ev_charger": rolling_horizon.Measurement(at(25), 3)}
-    ).site
+    (vehicle,), plan = site.devices, Plan.baseline(site)
+    assert vehicle.levels_kwh(plan.grid, plan.power_kw("ev_charger"))[1][3] == pytest.approx(10)
+    site = replanned(site, plan, at(25), {"ev_charger": 3}).site
     assert Plan.baseline(site).power_kw("ev_charger")[1:4].sum() == pytest.approx(7)
 
 

@@ -13,8 +13,17 @@ from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.formulation import formulate_site
 from tertia_agent.site.plan import Plan, baseline_export_kw, change_violations, plan_cost_eur, plan_violations
 from tertia_agent.site.schema import Site
+from tertia_agent.site.slicing import grid_between
 from tertia_shared.protocol.questions import Window
-from tests.support.sites import at, day_cost_eur, formulate_day, random_site, window
+from tests.support.sites import (
+    at,
+    day_cost_eur,
+    formulate_day,
+    random_site,
+    replanned,
+    source_of,
+    window,
+)
 
 SEEDS = range(16)
 
@@ -97,22 +106,23 @@ def test_the_rolling_horizon_keeps_commitments_state_and_costs(seed):
     plan = serve(site, Plan.baseline(site), window(4.5, 7), rng)
     owed = plan.export_kw(site) - baseline_export_kw(site, plan.grid)
 
-    grid = site.grid.model_copy(update={"start": site.grid.end})
-    ahead = Site.model_validate(random_site(seed).model_dump(), context={"grid": grid})
-    longer = rolling_horizon.extend(site, plan, ahead)
+    source = source_of(random_site(seed))
+    outlook = source(grid_between(site.grid, at(0), at(16)))
+    longer = replanned(site, plan, at(4), outlook=outlook, end=at(12)).site
     shorter = rolling_horizon.trim(longer, Plan.baseline(longer), at(4))
     shorter = Site.model_validate_json(shorter.model_dump_json())
     long_plan, short_plan = Plan.baseline(longer), Plan.baseline(shorter)
-    assert {name: power[:9] for name, power in long_plan.devices.items()} == plan.devices
+    assert long_plan.between(at(0), at(4)) == plan.between(at(0), at(4))
     still_owed = short_plan.export_kw(shorter) - baseline_export_kw(shorter, short_plan.grid)
-    assert still_owed == pytest.approx([*owed[4:], *[0] * 8], abs=1e-6)
+    assert still_owed == pytest.approx([*owed[4:], *[0] * 4], abs=1e-6)
     across = Window(free_from=at(5), start=at(7), end=at(10))
     assert plan_cost_eur(shorter, short_plan, short_plan, across) == pytest.approx(
         plan_cost_eur(longer, long_plan, long_plan, across)
     )
 
     plan = serve(shorter, short_plan, across, rng)
-    reading = rolling_horizon.Measurement(at(6) - timedelta(minutes=5), rng.choice([0.5, 5, 10.4]))
-    replanned = rolling_horizon.replan(shorter, plan, at(6), {"battery": reading})
-    site = Site.model_validate_json(replanned.site.model_dump_json())
+    reading = {"battery": rng.choice([0.5, 5, 10.4])}
+    outlook = source(grid_between(site.grid, at(4), at(16)))
+    again = replanned(shorter, plan, at(6), reading, time=at(6) - timedelta(minutes=5), outlook=outlook)
+    site = Site.model_validate_json(again.site.model_dump_json())
     serve(site, Plan.baseline(site), window(7, 11, free_from=6), rng)

@@ -13,7 +13,6 @@ from tertia_agent.scheduling.subproblem import Subproblem
 from tertia_agent.site.plan import Plan, plan_violations
 from tertia_agent.site.schema import Site
 from tertia_agent.state.store import State, Store, stored_plan
-from tertia_shared.core.errors import InputError
 from tertia_shared.protocol.questions import Corridor, Question, Window
 
 
@@ -43,15 +42,13 @@ def test_the_process_loads_no_heavy_library():
     assert run("-c", code).stdout == "\n"
 
 
-def test_a_stored_plan_survives_only_while_it_fits_the_sites_file(tmp_path):
+def test_a_stored_plan_survives_only_while_the_sites_file_has_its_slots(tmp_path):
     site = Site.model_validate(document())
     plan = Plan(grid=site.grid, devices={"battery": [0, 3, 0, 0, 0, 0, 0, 0]})
     Store(tmp_path, site).save(State(plan=plan, revision=1))
     assert stored_plan(tmp_path, site.id) == plan
     assert [path.parent.parent.name for path in tmp_path.rglob("plan.sqlite")] == ["agents"]
 
-    with pytest.raises(InputError, match="the stored plan does not fit"):
-        Store(tmp_path, Site.model_validate(document(max_discharge_kw=2))).load()
     tomorrow = Site.model_validate(document() | {"start": "2021-03-03T00:00:00Z"})
     state = Store(tmp_path, tomorrow).load()
     assert (state.plan, state.revision) == (Plan.baseline(tomorrow), 2)

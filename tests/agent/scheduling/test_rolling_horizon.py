@@ -1,4 +1,5 @@
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -6,25 +7,21 @@ import pytest
 
 from tertia_agent.scheduling import rolling_horizon
 from tertia_agent.scheduling.day_ahead import with_baseline
-from tertia_agent.scheduling.load_site import load_site, read_site
-from tertia_agent.scheduling.rolling_horizon import Measurement
+from tertia_agent.scheduling.load_site import load_site, read_outlook
+from tertia_agent.scheduling.rollover import plan_until
 from tertia_agent.scheduling.subproblem import Subproblem
 from tertia_agent.site.plan import Plan, baseline_export_kw, plan_violations
-from tertia_agent.site.schema import Site
 from tertia_shared.core.errors import InputError
 from tertia_shared.protocol.questions import Corridor, Question
-from tests.support.sites import at, battery, planned, prices, site_of, window
+from tests.support.sites import at, battery, planned, prices, replanned, rolled, site_of, window
 
 HOME = Path(__file__).parents[3] / "examples" / "home" / "home.yaml"
-
-
-def on(written, grid):
-    return Site.model_validate(written.model_dump(), context={"grid": grid})
+HOUR = timedelta(hours=1)
 
 
 def tomorrow(written, site):
-    """Plan the next day, and drop this one."""
-    longer = rolling_horizon.extend(site, Plan.baseline(site), on(written, rolling_horizon.next_day(site)))
+    """Plan the next day once this one has run, and drop this one."""
+    longer = rolled(written, site, site.grid.end - HOUR / 2, site.grid.end + HOUR)
     return rolling_horizon.trim(longer, Plan.baseline(longer), site.grid.end)
 
 
@@ -38,22 +35,19 @@ def stored(site):
     return site.devices[0].stored_kwh(site.baseline_grid, Plan.baseline(site).power_kw("battery"))
 
 
-def test_the_example_home_runs_through_a_clock_change_on_its_files():
-    first = read_site(HOME).grid
-    site, lengths = load_site(HOME, first.model_copy(update={"start": first.start + timedelta(days=3)})), []
-    for _ in range(2):
-        longer = rolling_horizon.extend(
-            site, Plan.baseline(site), read_site(HOME, rolling_horizon.next_day(site))
+def test_the_example_home_runs_through_a_clock_change_until_its_files_end():
+    site, lengths = load_site(HOME), []
+    while True:
+        end = site.grid.end
+        outcome = plan_until(
+            partial(read_outlook, HOME), site, Plan.baseline(site), end - 7 * HOUR, end + HOUR, {}
         )
-        final = site.devices[2].stored_kwh(site.grid, Plan.baseline(site).power_kw("battery"))[-1]
-        site = Site.model_validate_json(
-            rolling_horizon.trim(longer, Plan.baseline(longer), site.grid.end).model_dump_json()
-        )
-        assert site.devices[2].stored_kwh(site.grid, np.zeros(site.grid.slots))[0] == pytest.approx(final)
-        lengths.append(site.grid.slots)
-    assert lengths == [92, 96]
-    with pytest.raises(InputError, match="has no value from"):
-        read_site(HOME, first.model_copy(update={"start": first.start + timedelta(days=9)}))
+        if outcome.stalled:
+            break
+        site = outcome.site
+        lengths.append((site.grid.end - end) // site.grid.step)
+    assert lengths[:5] == [96, 96, 96, 92, 96]
+    assert f"has no value from {end.isoformat()}" in outcome.stalled
 
 
 @pytest.mark.parametrize(("start", "hours"), [("2025-03-29", 23), ("2025-10-25", 25)])
@@ -105,7 +99,7 @@ def test_a_given_baseline_is_followed_on_later_days_as_far_as_the_energy_lasts()
 
 def test_a_battery_measured_below_its_minimum_keeps_the_true_value_and_only_moves_back():
     site, plan = planned(battery(min_kwh=1.5, initial_kwh=1.5, max_charge_kw=0.04), tariff=prices([0.3] * 6))
-    low = rolling_horizon.replan(site, plan, at(1), {"battery": Measurement(at(1), 1.4)}).site
+    low = replanned(site, plan, at(1), {"battery": 1.4}).site
     assert stored(low) == pytest.approx([1.5, 1.4, 1.44, 1.48, 1.5, 1.5, 1.5])
     for power in ([0, -0.04, 0.03, -0.04, -0.04, -0.03], [0, -0.04, -0.04, -0.04, 0.05, 0]):
         assert "below min_kwh" in plan_violations(low, Plan(grid=low.grid, devices={"battery": power}))[0]
@@ -118,59 +112,90 @@ def test_a_battery_below_its_minimum_that_cannot_charge_holds_still():
     assert stored(site) == pytest.approx([1.4] * 4)
 
 
+def test_a_battery_that_starts_above_its_band_keeps_its_level_and_only_moves_back():
+    site, _ = planned(battery(max_kwh=9, initial_kwh=9.6, max_discharge_kw=0.4), tariff=prices([-0.1] * 3))
+    assert stored(site) == pytest.approx([9.6, 9.2, 9, 9])
+    with pytest.raises(InputError, match=r"initial_kwh \(96\) is far above max_kwh \(9\); is it in kWh"):
+        site_of(battery(max_kwh=9, initial_kwh=96))
+
+
 def test_a_measurement_inside_a_slot_counts_what_the_rest_of_the_slot_does():
     site = site_of(battery(baseline_kw=[2, 0, 0]))
-    replanned = rolling_horizon.replan(
-        site, Plan.baseline(site), at(1), {"battery": Measurement(at(0.75), 6)}
-    )
-    assert stored(replanned.site) == pytest.approx([5, 5.5, 5.5, 5.5])
+    again = replanned(site, Plan.baseline(site), at(1), {"battery": 6}, time=at(0.75))
+    assert stored(again.site) == pytest.approx([5, 5.5, 5.5, 5.5])
 
 
 @pytest.mark.parametrize(("kwh", "before", "short"), [(5, 0, 0), (2.5, -0.5, 0), (1, -1, 1)])
 def test_replanning_keeps_a_commitment_or_reports_by_how_much_it_cannot(kwh, before, short):
     site = site_of(battery(max_charge_kw=1, baseline_kw=[0] * 4))
     plan = commit(site, Plan.baseline(site), window(2, 3), [3])
-    replanned = rolling_horizon.replan(site, plan, at(1), {"battery": Measurement(at(1), kwh)})
-    assert Plan.baseline(replanned.site).devices["battery"] == pytest.approx([0, before, 3 - short, 0])
-    assert replanned.shortfall_kw == pytest.approx([0, 0, short, 0])
-    assert baseline_export_kw(replanned.site, plan.grid) == pytest.approx([0, before, 0, 0])
+    again = replanned(site, plan, at(1), {"battery": kwh})
+    assert Plan.baseline(again.site).devices["battery"] == pytest.approx([0, before, 3 - short, 0])
+    assert again.shortfall_kw == pytest.approx([0, 0, short, 0])
+    assert baseline_export_kw(again.site, plan.grid) == pytest.approx([0, before, 0, 0])
 
 
 def test_a_new_forecast_moves_the_baseline_but_not_a_committed_slot():
     site, plan = planned({"type": "load", "forecast_kw": [1] * 4}, battery())
     plan = commit(site, plan, window(2, 3), [1])
-    replanned = rolling_horizon.replan(site, plan, at(1), forecasts_kw={"load": np.array([9, np.nan, 3, 9])})
-    assert Plan.baseline(replanned.site).devices["load"] == [1, 1, 3, 9]
-    assert Plan.baseline(replanned.site).export_kw(replanned.site)[2] == pytest.approx(0)
-    assert not replanned.shortfall_kw.any()
+    again = replanned(site, plan, at(1), forecasts={"load": [9, None, 3, 9]})
+    assert Plan.baseline(again.site).devices["load"] == [1, 1, 3, 9]
+    assert Plan.baseline(again.site).export_kw(again.site)[2] == pytest.approx(0)
+    assert not again.shortfall_kw.any()
+
+
+def test_a_held_span_keeps_its_export_though_the_site_has_no_share_there():
+    site, plan = planned({"type": "load", "forecast_kw": [1] * 4}, battery())
+    again = replanned(site, plan, at(1), forecasts={"load": [1, 3, 3, 6]}, held=[(at(2.5), at(4))])
+    assert again.shortfall_kw[:2].tolist() == [0, 0]
+    assert again.shortfall_kw[2:].sum() == pytest.approx(1)
+    assert baseline_export_kw(again.site, plan.grid)[2:] == pytest.approx([-1, -1])
 
 
 def test_new_prices_move_the_cheapest_day():
     site, plan = planned(battery(initial_kwh=4), tariff=prices([0.1, 0.1, 0.3, 0.1]))
-    replanned = rolling_horizon.replan(
-        site, plan, at(1), prices={"buy_eur_per_kwh": np.array([np.nan, 0.5, 0.1, np.nan])}
+    again = replanned(site, plan, at(1), forecasts={"tariff.buy_eur_per_kwh": [None, 0.5, 0.1]})
+    assert Plan.baseline(again.site).devices["battery"] == pytest.approx([0, 4, 0, 0])
+
+
+def test_a_true_measurement_breaks_the_meters_limit_as_little_as_it_can_and_nothing_more_is_offered():
+    load = {"type": "load", "forecast_kw": [5, 5, 5, 7, 7, 1]}
+    site, plan = planned(
+        battery(initial_kwh=10, min_final_kwh=10), load, max_import_kw=5, tariff=prices(0.3, 0)
     )
-    assert Plan.baseline(replanned.site).devices["battery"] == pytest.approx([0, 4, 0, 0])
+    site = replanned(site, plan, at(2), {"battery": 1}).site
+    plan = Plan.baseline(site)
+    assert plan.export_kw(site)[2:5] == pytest.approx([-5, -6.5, -6.5])
+    assert "limit cannot be kept, by 3 kWh in all: an import of 6.5 kW in slot 3" in site.notes()[-1]
+    assert plan_violations(site, plan) == []
+
+    for price in ([9000, 0, 0], [0, 9000, 0], [-9000] * 3):
+        answer = Subproblem(site, plan, window(2, 5)).answer(
+            1, Question(mode="exact", price_eur_per_mwh=price)
+        )
+        assert answer.power_kw == pytest.approx([0, 0, 0], abs=1e-6)
+    worse = Plan(grid=plan.grid, devices=plan.devices | {"battery": [*plan.devices["battery"][:3], 1, 0, -4]})
+    assert "an import of 7 kW in slot 4" in plan_violations(site, worse)[0]
 
 
 @pytest.mark.parametrize(
     ("telemetry", "expected"),
     [
-        ({"measured": {"batery": Measurement(at(1), 1)}}, "did you mean 'battery'"),
-        ({"measured": {"battery": Measurement(at(1), 55)}}, "55 cannot be the kWh in a battery"),
-        (
-            {"measured": {"battery": Measurement(datetime(2020, 1, 1, tzinfo=UTC), 1)}},
-            "not in the plan's past",
-        ),
-        ({"forecasts_kw": {"battery": np.ones(3)}}, "no device with a forecast"),
-        ({"forecasts_kw": {"load": np.ones(2)}}, "has 2 values, but the plan has 3 slots"),
-        ({"forecasts_kw": {"load": np.full(3, 20.0)}}, "max_import_kw"),
-        ({"prices": {"buy_eur_per_kwh": np.full(3, 80.0)}}, "too much for EUR per kWh"),
+        ({"measured": {"batery": 1}}, "did you mean 'battery'"),
+        ({"measured": {"battery": 15.1}}, "15.1 cannot be right for a device that holds 0 to 10 kWh"),
+        ({"measured": {"battery": -0.1}}, "-0.1 cannot be right"),
+        ({"measured": {"ev_charger": 5000}}, "5000 cannot be right .* is it in kWh"),
+        ({"measured": {"battery": 1}, "time": datetime(2020, 1, 1, tzinfo=UTC)}, "not in the plan's past"),
     ],
 )
-def test_bad_telemetry_is_refused_with_its_cause(telemetry, expected):
-    site, plan = planned(
-        {"type": "load", "forecast_kw": [1] * 3}, battery(), tariff=prices(0.3), max_import_kw=9
-    )
+def test_a_reading_that_cannot_be_true_is_refused_with_its_cause(telemetry, expected):
+    vehicle = {
+        "type": "ev_charger",
+        "arrival": at(0),
+        "departure": at(3),
+        "energy_kwh": 5,
+        "max_charge_kw": 4,
+    }
+    site, plan = planned(battery(), vehicle, slots=3)
     with pytest.raises(InputError, match=expected):
-        rolling_horizon.replan(site, plan, at(1), **telemetry)
+        replanned(site, plan, at(1), **telemetry)

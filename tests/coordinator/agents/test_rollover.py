@@ -90,7 +90,11 @@ async def test_a_site_whose_files_end_stays_behind_and_the_others_serve(broker, 
         assert (result.status, result.incidents) == ("fulfilled", [])
         assert list(rig.coordinator.views.activation("tomorrow").shares_kw) == ["home-2"]
         assert [view.planned_until for view in rig.coordinator.views.agents()] == [local(1, 0), local(2, 0)]
+        assert [view.stalled for view in rig.coordinator.views.agents()] == [True, False]
         assert "site home-1 cannot plan beyond" in caplog.text
+        [note] = rig.agent("home-1").plan_manager.site.notes()
+        assert "cannot plan beyond 2021-03-25T23:00" in note
+        assert "home-1.json" in note
 
 
 @pytest.mark.parametrize(
@@ -182,7 +186,7 @@ async def test_telemetry_is_planned_in_and_commitments_are_kept_or_redispatched(
     await until(lambda: rig.agent("home-1").joined)
     await rig.set_clock(11)
     await until(lambda: rig.agent("home-1").plan_manager.now == rig.time(11))
-    setpoints = rig.agent("home-1").setpoints(1)
+    setpoints = await rig.hosts["home-1"][0].open_gateways()["home-1"].setpoints(1)
     assert (setpoints.measurements["battery"].age_seconds, setpoints.measurements["battery"].stale) == (
         10800,
         True,
@@ -201,7 +205,8 @@ async def test_bad_telemetry_is_refused_with_its_cause_and_changes_nothing(home)
         ("measurements", {"energy_kwh": {"battery": 5}, "time": rig.time(2).isoformat()}, "is stale"),
         ("measurements", {"energy_kwh": {"battery": 5}, "time": start}, "in the future"),
         ("forecasts", {"start": rig.time(10.5).isoformat(), "power_kw": {"load": [1]}}, "off the grid"),
-        ("forecasts", {"start": rig.time(50).isoformat(), "power_kw": {"load": [1]}}, "miss the plan"),
+        ("forecasts", {"start": rig.time(-2).isoformat(), "power_kw": {"load": [1]}}, "before the plan"),
+        ("forecasts", {"start": rig.time(900).isoformat(), "power_kw": {"load": [1]}}, "31 days after"),
         ("forecasts", {"start": start, "prices": {"buy_eur_per_kwh": [80]}}, "too much for EUR per kWh"),
         ("forecasts", {"start": start}, "needs power_kw or prices"),
     ]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -13,7 +13,7 @@ from tertia_agent.fields.profiles import Number, Profiled
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.core.arrays import Floats
+from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.schema import Name
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 
@@ -28,6 +28,10 @@ class Horizon:
     free: int
     afresh: bool = False
     """The free slots have no plan yet, only a guess that may break limits."""
+    published: int | None = None
+    """The slots from this one on are a look-ahead."""
+    left_eur_per_kwh: float = 0.0
+    """What energy that is left after the last slot is worth at the meter."""
 
     @property
     def slots(self) -> int:
@@ -36,6 +40,11 @@ class Horizon:
     @property
     def hours(self) -> Floats:
         return self.grid.hours[self.free :]
+
+    @property
+    def exact(self) -> Bools:
+        """The free slots whose discrete decisions count. A look-ahead relaxes them, since it is never run."""
+        return np.arange(self.free, self.grid.slots) < (self.published or self.grid.slots)
 
     def at_least(self, limit: Floats | float, planned: Floats) -> Floats:
         """A lower limit, widened where the plan sits a rounding error beyond it."""
@@ -97,6 +106,18 @@ class Envelope:
     uncurtailed_kw: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class LookAhead:
+    """The slots that a site has planned past those that it publishes, as one device sees them."""
+
+    grid: TimeGrid
+    power: Floats
+    needed_kw: Floats
+    """The least that the device must export, beside the others' plans, to keep the limit on import."""
+    eur_per_kwh: float
+    """The most that energy which the device lacks there can cost at the meter."""
+
+
 class Device(Profiled, ABC):
     """What every type of device must provide.
 
@@ -105,6 +126,10 @@ class Device(Profiled, ABC):
 
     export_sign: ClassVar[int]
     """1 if positive power flows to the grid, −1 if it is consumed."""
+    has_final_target: ClassVar[bool] = False
+    """Whether its only target is at the plan's end, which roll-over never reaches."""
+    state_fields: ClassVar[frozenset[str]] = frozenset()
+    """The fields that the site learns as it runs, and that no file gives."""
 
     name: Name
     """Unique in its site. It defaults to the type."""
@@ -112,6 +137,8 @@ class Device(Profiled, ABC):
     """The planned power in every slot. Without it, the site plans the device itself."""
     recurrence: SkipJsonSchema[Recurrence | None] = None
     """Set once the site runs on other slots than those of its file."""
+    continues: SkipJsonSchema[bool] = False
+    """Whether the site counts on the device's state after the plan's last slot."""
 
     @abstractmethod
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
@@ -148,6 +175,22 @@ class Device(Profiled, ABC):
     def first_guess(self, grid: TimeGrid) -> Floats:
         """What stands for `planned` where there is no baseline."""
         return np.zeros(grid.slots)
+
+    def resumed_guess(self, grid: TimeGrid, power: Floats, free: int, known: int) -> Floats:
+        """The same for a device that has run as `power` says until `free`, and had a plan until `known`."""
+        return power
+
+    def recurring(self, recurrence: Recurrence) -> Self:
+        """This device, with its file's times repeated on other days."""
+        return self.model_copy(update={"recurrence": recurrence})
+
+    def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
+        """This device, fresh from its file, with the state that `old` has reached by slot `free`."""
+        return self
+
+    def followed_by(self, ahead: LookAhead) -> Self:
+        """This device in a plan that ends where `ahead` begins."""
+        return self.model_copy(update={"continues": True})
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
         """The fields that change if the plan is to begin at this slot."""

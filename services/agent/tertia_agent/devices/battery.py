@@ -8,10 +8,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.devices.base import DOWN, UP, Envelope, Formulation, Horizon, OperatingPoint
+from tertia_agent.devices.base import DOWN, UP, Envelope, Formulation, Horizon, LookAhead, OperatingPoint
 from tertia_agent.devices.parts.ageing import Ageing, Wear
-from tertia_agent.devices.parts.energy_storage import EnergyStore
+from tertia_agent.devices.parts.energy_storage import PLAUSIBLE_EXCESS, EnergyStore
 from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
 from tertia_agent.devices.parts.quadratic_cost import DeviationCost
 from tertia_agent.devices.parts.soc_limits import SocLimit
@@ -33,8 +34,6 @@ from tertia_shared.core.time_grid import TimeGrid
 
 LONGEST_RESERVE_HOURS = 24.0
 _ENVELOPE_POINTS = 17
-FULLEST_READING = 1.25
-"""A measurement above this many times `max_kwh` is taken for a percentage or another unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +59,8 @@ class Battery(EnergyStore):
     """A stationary battery. `baseline_kw` is discharge; charging is negative."""
 
     export_sign = 1
+    has_final_target = True
+    state_fields = EnergyStore.state_fields | {"needed_kwh", "lacking_eur_per_kwh"}
 
     type: Literal["battery"] = "battery"
     min_kwh: Amount = 0.0
@@ -67,7 +68,7 @@ class Battery(EnergyStore):
     initial_kwh: Amount = Field(default_factory=float)
     """The stored energy at the site's start. With no baseline, it defaults to the least at the end."""
     min_final_kwh: Amount = 0.0
-    """The least stored energy at the end of the plan."""
+    """The least stored energy at the end of the plan. With roll-over, that is the end of the look-ahead."""
     max_charge_kw: Amount
     max_discharge_kw: Amount
     charge_efficiency: Efficiency = 0.95
@@ -91,6 +92,10 @@ class Battery(EnergyStore):
     throughput_cost_eur_per_kwh: Rate = 0.0
     """Paid for energy in and for energy out."""
     ageing: Ageing | None = None
+    needed_kwh: SkipJsonSchema[float] = 0.0
+    """What it must end the plan with, for the site to keep its limit on import afterwards."""
+    lacking_eur_per_kwh: SkipJsonSchema[float] = 0.0
+    """What the site pays afterwards, for each kWh by which a request leaves it below its planned end."""
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -99,14 +104,22 @@ class Battery(EnergyStore):
                 raise ValueError("initial_kwh is missing, which baseline_kw starts from")
             vars(self)["initial_kwh"] = max(self.min_kwh, self.min_final_kwh)
             self.model_fields_set.add("initial_kwh")
-        for field in ("min_kwh", "min_final_kwh", "initial_kwh", "final_kwh"):
+        for field in ("min_kwh", "min_final_kwh", "final_kwh"):
             if (getattr(self, field) or 0) > self.max_kwh + TOLERANCE:
                 raise ValueError(f"{field} ({getattr(self, field):g}) is above max_kwh ({self.max_kwh:g})")
+        if self.initial_kwh > PLAUSIBLE_EXCESS * self.max_kwh:
+            raise ValueError(
+                f"initial_kwh ({self.initial_kwh:g}) is far above max_kwh ({self.max_kwh:g}); is it in kWh?"
+            )
         return self
 
     def _soc_limits(self) -> tuple[SocLimit, SocLimit]:
         hours = self.taper_minutes / 60
-        return SocLimit("min_kwh", self.min_kwh, 1, hours), SocLimit("max_kwh", self.max_kwh, -1, hours)
+        # A file's own slots must keep the limit. What the site meets later, it has to live with.
+        drift_kw = self.standing_loss_kw if self.recurrence else 0.0
+        return SocLimit("min_kwh", self.min_kwh, 1, hours, drift_kw), SocLimit(
+            "max_kwh", self.max_kwh, -1, hours
+        )
 
     def _conversions(self) -> tuple[Conversion, Conversion]:
         curve = self.inverter_curve
@@ -134,6 +147,9 @@ class Battery(EnergyStore):
     def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
         return -self._drawn_kwh(grid, power) - self.standing_loss_kw * grid.hours
 
+    def level_range_kwh(self, grid: TimeGrid, time: datetime) -> tuple[float, float]:
+        return 0.0, self.max_kwh
+
     def known_levels(self, grid: TimeGrid) -> dict[int, float]:
         return {0: self.initial_kwh} | super().known_levels(grid)
 
@@ -159,6 +175,7 @@ class Battery(EnergyStore):
 
         self._add_swing_cost(program, horizon, planned, power)
         self._add_final_cost(program, ahead, stored)
+        self._add_value_of_what_is_left(program, horizon, ahead, stored)
         self._add_throughput_cost(program, horizon, discharge.power, charge.power)
         if self.ageing:
             wear, past = self._wear(self.ageing), self._drawn_kwh(horizon.grid, planned)[: horizon.free]
@@ -184,7 +201,7 @@ class Battery(EnergyStore):
         charge = program.vector(horizon.slots, upper=most_in)
         # Without losses only the difference of the two counts, so they need not exclude each other.
         if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
-            program.add_complementarity(discharge, charge, ahead.power_kw >= 0)
+            program.add_complementarity(discharge, charge, ahead.power_kw >= 0, horizon.exact)
         return _Flow(discharge, most_out), _Flow(charge, most_in)
 
     def _add_conversion_losses(
@@ -197,8 +214,8 @@ class Battery(EnergyStore):
         leaving, entering = discharge.power, charge.power
         if self.inverter_curve:
             out, into = self._conversions()
-            leaving = out.formulate(program, leaving, discharge.most_kw, ahead.power_kw)
-            entering = into.formulate(program, entering, charge.most_kw, -ahead.power_kw)
+            leaving = out.formulate(program, leaving, discharge.most_kw, ahead.power_kw, horizon.exact)
+            entering = into.formulate(program, entering, charge.most_kw, -ahead.power_kw, horizon.exact)
         hours = horizon.hours
         return hours / self.discharge_efficiency * leaving, hours * self.charge_efficiency * entering
 
@@ -214,7 +231,7 @@ class Battery(EnergyStore):
         )
         lower = least.copy()
         if not horizon.afresh:
-            lower[-1] = max(least[-1], min(self.min_final_kwh, ahead.ends_kwh[-1]))
+            lower[-1] = max(least[-1], min(self._least_final_kwh, ahead.ends_kwh[-1]))
         stored = program.vector(horizon.slots, lower, most)
         return stored, {UP: stored - least, DOWN: most - stored}
 
@@ -243,6 +260,27 @@ class Battery(EnergyStore):
         """final_cost_eur_per_kwh2 · (stored[last] − final_kwh)²."""
         self._final_cost().formulate(program, stored[-1:] - self._final_kwh(ahead.ends_kwh))
 
+    def _add_value_of_what_is_left(
+        self, program: Program, horizon: Horizon, ahead: _Trajectory, stored: Vector
+    ) -> None:
+        """−worth · stored[last] in a look-ahead, and price · max(planned − stored[last], 0) in a request."""
+        if worth := self._left_eur_per_kwh(horizon):
+            program.add_cost(-worth, stored[-1:])
+        if self.lacking_eur_per_kwh:
+            lacking = program.vector(1)
+            program.add_constraints(stored[-1:] + lacking >= ahead.ends_kwh[-1:])
+            program.add_cost(self.lacking_eur_per_kwh, lacking)
+
+    def _left_eur_per_kwh(self, horizon: Horizon) -> float:
+        """What a stored kWh gives at the meter, less what it costs to take it out."""
+        wear = self._wear(self.ageing).mean_eur_per_kwh if self.ageing else 0.0
+        given = horizon.left_eur_per_kwh - self.throughput_cost_eur_per_kwh
+        return max(given * self.discharge_efficiency - wear, 0.0)
+
+    @property
+    def _least_final_kwh(self) -> float:
+        return max(self.min_final_kwh, self.needed_kwh)
+
     def _add_throughput_cost(
         self, program: Program, horizon: Horizon, discharge: Vector, charge: Vector
     ) -> None:
@@ -253,7 +291,7 @@ class Battery(EnergyStore):
             program.break_ties(horizon.hours * (discharge + charge))
 
     def _final_kwh(self, planned_ends: Floats) -> float:
-        return float(planned_ends[-1]) if self.final_kwh is None else self.final_kwh
+        return float(planned_ends[-1]) if self.final_kwh is None or self.continues else self.final_kwh
 
     def _lasting_kw_per_kwh(self, horizon: Horizon, now: float, direction: int) -> float:
         """The power that a kWh of margin can give until the plan ends. None from outside the band."""
@@ -298,10 +336,10 @@ class Battery(EnergyStore):
         ends = level + at.hours * gain_kw
         later_kwh = gain_kw[0] * at.grid.hours[at.slot + 1 :].sum()
         floor = max(
-            self.min_kwh, min(self.min_final_kwh, self.stored_kwh(at.grid, at.planned)[-1]) - later_kwh
+            self.min_kwh, min(self._least_final_kwh, self.stored_kwh(at.grid, at.planned)[-1]) - later_kwh
         )
         taper_kwh = self.taper_minutes / 60 * power
-        most = max(float(np.interp(-floor, taper_kwh.clip(0) - ends, power)), 0.0)
+        most = max(float(np.interp(-floor, taper_kwh.clip(0) - ends, power)), min(at.planned_kw, 0.0))
         least = min(float(np.interp(-self.max_kwh, taper_kwh.clip(max=0) - ends, power)), 0.0)
         wear = self.throughput_cost_eur_per_kwh + (
             self._wear(self.ageing).mean_eur_per_kwh / 2 if self.ageing else 0
@@ -327,6 +365,11 @@ class Battery(EnergyStore):
             )
         if ends[-1] < self.min_final_kwh and ends[-1] < self.levels_kwh(grid, planned)[1][-1] - TOLERANCE:
             yield from self.shortfalls(grid, power)
+        if (
+            self.needed_kwh
+            and ends[-1] < min(self.needed_kwh, self.stored_kwh(grid, planned)[-1]) - TOLERANCE
+        ):
+            yield f"it ends with {ends[-1]:g} kWh, too little to keep max_import_kw afterwards"
 
     def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
         if (
@@ -344,7 +387,10 @@ class Battery(EnergyStore):
         grid, free = horizon.grid, horizon.free
         starts, ends = self.levels_kwh(grid, power)
         cost = self._swing_cost()(np.diff(power[max(free - 1, 0) :]))
-        cost += self._final_cost()(ends[-1:] - self._final_kwh(self.levels_kwh(grid, planned)[1]))
+        planned_ends = self.levels_kwh(grid, planned)[1]
+        cost += self._final_cost()(ends[-1:] - self._final_kwh(planned_ends))
+        cost += self.lacking_eur_per_kwh * max(float(planned_ends[-1] - ends[-1]), 0.0)
+        cost -= self._left_eur_per_kwh(horizon) * float(ends[-1])
         cost += self.throughput_cost_eur_per_kwh * float(horizon.hours @ np.abs(power[free:]))
         if self.ageing:
             wear = self._wear(self.ageing)
@@ -353,10 +399,25 @@ class Battery(EnergyStore):
             cost += float((idle + per_kwh / 2 * (starts + ends)[free:]).sum())
         return cost
 
-    def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
-        if not 0 <= kwh <= FULLEST_READING * self.max_kwh:
-            raise ValueError(f"{kwh:g} cannot be the kWh in a battery whose max_kwh is {self.max_kwh:g}")
-        return super().measured(grid, power, time, kwh, slot)
+    def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
+        new = super().resumed(old, grid, power, free)
+        if self.ageing and old.ageing and self.ageing.segments == old.ageing.segments:
+            ageing = self.ageing.model_copy(update={"shallow_kwh": old.ageing.shallow_kwh})
+            new = new.model_copy(update={"ageing": ageing})
+        level = old.level_before(grid, power, free)
+        # Once it has run, other losses or another initial_kwh in its file do not change what it holds.
+        if free and abs(new.level_before(grid, power, free) - level) > 1e-9:
+            new = new.model_copy(update={"known_kwh": new.known_kwh | {grid.edges[free]: level}})
+        return new
+
+    def followed_by(self, ahead: LookAhead) -> Self:
+        least_kw = ahead.needed_kw.clip(-self.max_charge_kw, np.maximum(ahead.power, 0))
+        needed_kwh = max(float(np.cumsum(-self.gains_kwh(ahead.grid, least_kw)).max()), 0.0)
+        end = {
+            "needed_kwh": needed_kwh and self.min_kwh + needed_kwh,
+            "lacking_eur_per_kwh": ahead.eur_per_kwh * self.discharge_efficiency,
+        }
+        return super().followed_by(ahead).model_copy(update=end)
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
         state = super().state_at(grid, power, slot)

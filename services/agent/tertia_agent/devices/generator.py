@@ -131,8 +131,14 @@ class Generator(Device):
         """on[t] ∈ {0, 1}, with minimum up and down times: La Bella 2021, (3) and (5)."""
         if not self._switched:
             return Vector.constant(np.ones(horizon.slots))
-        on, past = Vector.of(program.integers(running)), self._on(planned[: horizon.free])
-        self._min_up_down(horizon.grid).formulate(program, past, on, self.start_cost_eur, self.stop_cost_eur)
+        on, past = (
+            Vector.of(program.integers(running, exact=horizon.exact)),
+            self._on(planned[: horizon.free]),
+        )
+        times = self._min_up_down(horizon.grid)
+        times.formulate(program, past, on, self.start_cost_eur, self.stop_cost_eur)
+        if self.continues and not horizon.afresh:
+            times.add_no_unfinished_run(program, self._on(planned), on)
         return on
 
     def _add_energy_cost(self, program: Program, horizon: Horizon, power: Vector) -> None:
@@ -180,6 +186,8 @@ class Generator(Device):
         if self.ramp_kw_per_hour is None:
             return
         before = self._with_initial(planned[: horizon.free])[-1:]
+        if horizon.afresh and self.recurrence:
+            before = np.array([self._within_limits_kw(kw) for kw in before.tolist()])
         rises, state = power.after(before).steps(), on.after(self._on(before))
         expected = np.append(before, planned[horizon.free :])
         step, jump = self._ramps_kw(horizon.grid)
@@ -256,4 +264,15 @@ class Generator(Device):
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
         minutes = self._min_up_down(grid).minutes_in_state(power > TOLERANCE, slot)
-        return {"initial_kw": max(float(power[slot - 1]), 0.0), "initial_minutes": minutes}
+        return {"initial_kw": self._within_limits_kw(float(power[slot - 1])), "initial_minutes": minutes}
+
+    def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
+        if not free and self.recurrence and grid.start == self.recurrence.grid.start:
+            return self
+        initial_kw = old.initial_kw and min(old.initial_kw, self.max_kw)
+        return self.model_copy(update={"initial_kw": initial_kw, "initial_minutes": old.initial_minutes})
+
+    def _within_limits_kw(self, kw: float) -> float:
+        """Where ramps start from. The last power may have been planned under other limits."""
+        is_on = self.must_run or kw > TOLERANCE
+        return min(max(kw, self.min_kw if is_on else 0.0), self.max_kw)

@@ -29,7 +29,9 @@ class GridConnection(Device, Connection):
             horizon.at_least(-self.max_export_kw, ahead),
             horizon.at_most(self.max_import_kw, ahead),
         )
-        self.tariff.formulate(program, horizon.grid, slice(horizon.free, None), -power, -planned)
+        self.tariff.formulate(
+            program, horizon.grid, slice(horizon.free, None), -power, -planned, horizon.exact
+        )
         return Formulation(power)
 
     def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:

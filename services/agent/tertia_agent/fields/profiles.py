@@ -9,15 +9,16 @@ from pydantic import Discriminator, Field, Tag
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Schema
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
-from tertia_shared.series import SeriesFile
+from tertia_shared.series import Series, SeriesFile
 
 DEAREST_USUAL_EUR_PER_KWH = 5.0
 """About the price cap of Europe's day-ahead markets."""
 
 MAX_ACTUAL_VALUES = 100_000
+LARGEST_NUMBER = 1e7
 
 Unit: TypeAlias = Literal["kW", "EUR/kWh"]
-Number = Annotated[float, Field(ge=-1e7, le=1e7)]
+Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 
 
 def _form(value: Any) -> str:
@@ -76,8 +77,21 @@ def per_slot(profile: Profile, grid: TimeGrid) -> Floats:
     return values[grid.parents(grid.whole())] if grid.splits else values
 
 
+def with_gaps(series: Series, grid: TimeGrid, unit: Unit) -> Floats:
+    """The mean in each slot, and NaN in each that the series does not wholly cover."""
+    edges = np.array([edge.timestamp() for edge in grid.edges])
+    covered = (edges[:-1] >= series.starts[0]) & (edges[1:] <= series.ends[-1])
+    for begins, ends in series.holes():
+        covered &= (edges[1:] <= begins) | (edges[:-1] >= ends)
+    values, series = np.full(grid.slots, np.nan), series.to(unit)
+    for first, stop in np.flatnonzero(np.diff(covered, prepend=False, append=False)).reshape(-1, 2).tolist():
+        values[first:stop] = series.on(grid.edges[first : stop + 1])
+    return values
+
+
 def check_unit(profile: Floats, unit: Unit) -> None:
-    if unit == "EUR/kWh" and (usual := float(np.median(np.abs(profile)))) > DEAREST_USUAL_EUR_PER_KWH:
+    known = np.abs(profile[~np.isnan(profile)])
+    if unit == "EUR/kWh" and len(known) and (usual := float(np.median(known))) > DEAREST_USUAL_EUR_PER_KWH:
         raise ValueError(
             f"is typically {usual:g}, too much for EUR per kWh: write 0.08 for 80 EUR/MWh or 8 ct/kWh, "
             "or give the file's unit"

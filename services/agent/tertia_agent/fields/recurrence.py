@@ -1,14 +1,12 @@
 """How the slots that a site's file describes repeat on later days."""
 
-from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, time, timedelta, tzinfo
 from functools import lru_cache
-from itertools import groupby
 
 import numpy as np
 
 from tertia_shared.core.arrays import Ints
-from tertia_shared.core.schema import Schema
+from tertia_shared.core.schema import Schema, Time
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.series import find_zone
 
@@ -22,6 +20,17 @@ class Recurrence(Schema):
     grid: TimeGrid
     """The file's own slots, which are period 0."""
     timezone: str | None = None
+    since: Time | None = None
+    """When the site began to plan. That is before period 0 once its file has moved on to later slots."""
+
+    def at(self, clock: time) -> datetime:
+        """This time of day in a period 0 that begins at midnight. The day's last moment is its end."""
+        after = (
+            DAY
+            if clock == time.max
+            else timedelta(hours=clock.hour, minutes=clock.minute, seconds=clock.second)
+        )
+        return (self.grid.start.astimezone(self._clock()[1]) + after).astimezone(UTC)
 
     def shifted(self, time: datetime, periods: int) -> datetime:
         if periods == 0:
@@ -36,18 +45,7 @@ class Recurrence(Schema):
 
     def sources(self, grid: TimeGrid) -> Ints:
         """For every slot of `grid`, the slot of the file that it repeats."""
-        return _placements(self, grid)[1]
-
-    def periods(self, grid: TimeGrid) -> Iterator[tuple[int, slice]]:
-        """Each period that `grid` touches, and its slots there."""
-        first = 0
-        for period, slots in groupby(_placements(self, grid)[0].tolist()):
-            count = len(list(slots))
-            yield period, slice(first, first + count)
-            first += count
-
-    def bounds(self, period: int) -> tuple[datetime, datetime]:
-        return self.shifted(self.grid.start, period), self.shifted(self.grid.start, period + 1)
+        return _sources(self, grid)
 
     def _clock(self) -> tuple[timedelta, tzinfo]:
         length = self.grid.end - self.grid.start
@@ -59,8 +57,9 @@ class Recurrence(Schema):
 
 # The sites of a pool share their grids, so this is computed once per process.
 @lru_cache(maxsize=64)
-def _placements(recurrence: Recurrence, grid: TimeGrid) -> tuple[Ints, Ints]:
+def _sources(recurrence: Recurrence, grid: TimeGrid) -> Ints:
     starts, own = grid.edges[:-1], recurrence.grid
     periods = [recurrence.period_at(start) for start in starts]
     sources = [own.slot_at(recurrence.shifted(t, -period)) for t, period in zip(starts, periods, strict=True)]
-    return np.array(periods), np.array(sources).clip(0, own.slots - 1)
+    clipped: Ints = np.array(sources).clip(0, own.slots - 1)
+    return clipped

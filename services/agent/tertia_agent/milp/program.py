@@ -33,7 +33,7 @@ class Goal(Enum):
     TARGET = 100_000
     """Deliver the energy that the site's owner asked for."""
     LIMIT = 1_000_000
-    """A plan that gives this up is refused. It only shows which limit cannot be kept."""
+    """Keep the meter's limits. A file whose own slots cannot is refused; a running site says so."""
 
 
 @dataclass(frozen=True)
@@ -97,17 +97,28 @@ class Program:
     def vector(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Vector:
         return Vector.of(self.variables(count, lower, upper))
 
-    def integers(self, planned: ArrayLike, upper: ArrayLike = 1.0) -> list[Expression]:
-        """Whole numbers from zero, one for each value that they have in the current plan."""
-        values = np.asarray(planned, dtype=float).tolist()
+    def integers(
+        self, planned: ArrayLike, upper: ArrayLike = 1.0, exact: Bools | bool = True
+    ) -> list[Expression]:
+        """Whole numbers from zero, one for each value that they have in the current plan.
+
+        Those that are not `exact` are relaxed.
+        """
+        values = np.asarray(planned, dtype=float)
         variables = self.variables(len(values), 0.0, upper)
-        self._integers.update(zip(self.columns(variables).tolist(), values, strict=True))
+        whole = np.full(len(values), exact)
+        self._integers.update(
+            zip(self.columns(variables)[whole].tolist(), values[whole].tolist(), strict=True)
+        )
         return variables
 
-    def add_complementarity(self, firsts: Vector, seconds: Vector, planned_firsts: Bools) -> None:
+    def add_complementarity(
+        self, firsts: Vector, seconds: Vector, planned_firsts: Bools, exact: Bools | bool = True
+    ) -> None:
         """Allow only one of each pair of bounded variables above zero. A variable can be in one pair only.
 
         Most solutions keep to this unasked, so the solver adds the binaries only after one that does not.
+        Pairs that are not `exact` never get any, and keep only to the convex hull.
         """
         one, other = self.columns(firsts.as_variables()), self.columns(seconds.as_variables())
         most_one, most_other = (np.array([self._upper[c] for c in side.tolist()]) for side in (one, other))
@@ -115,7 +126,7 @@ class Program:
         most_one, most_other = most_one[exclusive], most_other[exclusive]
         self.add_constraints(firsts[exclusive] + most_one / most_other * seconds[exclusive] <= most_one)
         family = np.full(len(one), len(self._pairs))
-        self._pairs.append(np.column_stack([one, other, family, planned_firsts])[exclusive])
+        self._pairs.append(np.column_stack([one, other, family, planned_firsts])[exclusive & exact])
 
     def add_constraints(self, *constraints: Any) -> None:
         """Add PuLP constraints, or comparisons of vectors."""

@@ -10,9 +10,10 @@ from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.milp.vector import Vector
 from tertia_agent.site.formulation import formulate_afresh
-from tertia_agent.site.plan import Plan, plan_shortfalls, plan_violations
+from tertia_agent.site.plan import Plan, horizon_cost_eur, plan_shortfalls, plan_violations
 from tertia_agent.site.reserves import reserve_violations
 from tertia_agent.site.schema import Planning, Site
+from tertia_agent.site.slicing import site_between
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.highs import Options
@@ -22,6 +23,8 @@ RELATIVE_GAP, GAP_EUR = 1e-4, 0.01
 QUICK: Options = {**SITE_OPTIONS, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": GAP_EUR, "mip_max_nodes": 20}
 THOROUGH: Options = {**QUICK, "mip_max_nodes": 5_000}
 TIME_LIMIT_SECONDS = 120.0
+_LOOK_AHEAD_WEIGHT = 0.5
+"""A baseline counts for less in the look-ahead, or following it could be put off for ever."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +39,13 @@ class PlanningProblem:
     fixed: Collection[str] = ()
     """These devices do not leave the guess."""
     promised_kw: Floats | None = None
-    """The export that the site has announced, in every slot."""
+    """The export that the site has announced, in the first slots."""
     held: Bools | None = None
     """The slots in which that export is binding."""
+    published: int | None = None
+    """The slots from this one on are a look-ahead."""
+    left_eur_per_kwh: float = 0.0
+    """What stored energy is worth after the last slot."""
 
 
 def with_baseline(site: Site) -> Site:
@@ -62,17 +69,51 @@ def self_planned(site: Site) -> list[str]:
 
 def plan_afresh(problem: PlanningProblem) -> Site:
     """The site with its best plan as its baselines, checked. A target out of reach becomes a note."""
+    planning = problem.site.planning or Planning(self_planned=list(problem.self_planned), notes=[])
     for options in (QUICK, THOROUGH):
-        plan, is_best = _solve(problem, options)
-        notes = plan_shortfalls(problem.site, plan)
-        site = rebased(problem.site, plan, Planning(self_planned=list(problem.self_planned), notes=notes))
-        violations = plan_violations(site, plan)
-        missing = _missing_reserves(site, plan, problem.free)
+        plan, is_best = _solve(problem, {**options, **_gaps(problem)})
+        notes = plan_shortfalls(
+            problem.site, plan, goes_on=problem.published is not None
+        ) + _broken_meter_limits(problem, plan)
+        site = rebased(problem.site, plan, planning)
+        checked = _without_look_ahead(site, plan, problem.published)
+        violations, missing = plan_violations(*checked), _missing_reserves(*checked, problem.free)
         if is_best or not (violations or notes or missing or _breaks_promise(problem, plan)):
             break
     for violation in violations:
         raise InputError(f"site {site.id!r} cannot keep its own limits: at best, {violation}")
-    return rebased(site, plan, Planning(self_planned=list(problem.self_planned), notes=notes + missing))
+    return rebased(site, plan, planning.model_copy(update={"notes": notes + missing}))
+
+
+def _without_look_ahead(site: Site, plan: Plan, published: int | None) -> tuple[Site, Plan]:
+    if published is None:
+        return site, plan
+    start, end = plan.grid.start, plan.grid.edges[published]
+    return site_between(site, plan.grid, plan.powers_kw(), start, end), plan.between(start, end)
+
+
+def _gaps(problem: PlanningProblem) -> Options:
+    """A running site may miss a goal in any case. A share of that penalty would hide all real costs."""
+    if not problem.site.carried:
+        return {}
+    horizon = Horizon(problem.guess.grid, problem.free, afresh=True)
+    usual_eur = abs(horizon_cost_eur(problem.site, problem.guess, problem.guess, horizon))
+    return {"mip_rel_gap": 1e-9, "mip_abs_gap": max(RELATIVE_GAP * usual_eur, GAP_EUR)}
+
+
+def _broken_meter_limits(problem: PlanningProblem, plan: Plan) -> list[str]:
+    """From the running slot to the last that is published."""
+    site, slots = problem.site, slice(max(problem.free - 1, 0), problem.published)
+    if not site.carried:
+        return []
+    export, (least, most) = plan.export_kw(site), site.export_range_kw
+    kwh = plan.grid.hours[slots] @ np.abs(export - export.clip(least, most))[slots]
+    elsewhere = export.copy()
+    elsewhere[slots] = 0.0
+    return [
+        f"the meter's limit cannot be kept, by {kwh:.4g} kWh in all: {violation}"
+        for violation in site.meter_violations(plan.grid, plan.powers_kw(), elsewhere)
+    ]
 
 
 def rebased(site: Site, plan: Plan, planning: Planning) -> Site:
@@ -87,7 +128,15 @@ def rebased(site: Site, plan: Plan, planning: Planning) -> Site:
 def _solve(problem: PlanningProblem, options: Options) -> tuple[Plan, bool]:
     """The plan, and whether it is proven to be the best."""
     program = Program(best_effort=True)
-    formulated = formulate_afresh(program, problem.site, problem.guess, problem.free, problem.fixed)
+    formulated = formulate_afresh(
+        program,
+        problem.site,
+        problem.guess,
+        problem.free,
+        problem.fixed,
+        problem.published,
+        problem.left_eur_per_kwh,
+    )
     _add_baseline_tracking(program, problem, formulated.powers)
     _add_commitment_tracking(program, problem, formulated.export)
     try:
@@ -105,7 +154,9 @@ def _solve(problem: PlanningProblem, options: Options) -> tuple[Plan, bool]:
 
 def _add_baseline_tracking(program: Program, problem: PlanningProblem, powers: dict[str, Vector]) -> None:
     """Penalise Σ hours · |power − guess|, for each device that has a baseline and may leave it."""
-    free, hours = problem.free, problem.guess.grid.hours[problem.free :]
+    free, hours = problem.free, problem.guess.grid.hours[problem.free :].copy()
+    if problem.published is not None:
+        hours[problem.published - free :] *= _LOOK_AHEAD_WEIGHT
     for name, power in powers.items():
         if name not in problem.self_planned and name not in problem.fixed:
             distance = _distance(program, power, problem.guess.power_kw(name)[free:])
@@ -115,9 +166,13 @@ def _add_baseline_tracking(program: Program, problem: PlanningProblem, powers: d
 def _add_commitment_tracking(program: Program, problem: PlanningProblem, export: Vector) -> None:
     """Penalise Σ hours · |export − promised| in the held slots. In the others it only breaks ties."""
     if problem.promised_kw is not None and problem.held is not None:
-        free, hours = problem.free, problem.guess.grid.hours[problem.free :]
-        deviation_kwh = hours * _distance(program, export, problem.promised_kw[free:])
-        program.add_penalty(Goal.COMMITMENT, deviation_kwh[problem.held[free:]])
+        free, promised = problem.free, problem.promised_kw[problem.free :]
+        if not len(promised):
+            return
+        hours = problem.guess.grid.hours[free : len(problem.promised_kw)]
+        deviation_kwh = hours * _distance(program, export[: len(promised)], promised)
+        if problem.held[free:].any():
+            program.add_penalty(Goal.COMMITMENT, deviation_kwh[problem.held[free:]])
         program.break_ties(deviation_kwh)
 
 
@@ -158,5 +213,7 @@ def _breaks_promise(problem: PlanningProblem, plan: Plan) -> bool:
     if problem.promised_kw is None or problem.held is None:
         return False
     return not np.allclose(
-        plan.export_kw(problem.site)[problem.held], problem.promised_kw[problem.held], atol=1e-3
+        plan.export_kw(problem.site)[: len(problem.held)][problem.held],
+        problem.promised_kw[problem.held],
+        atol=1e-3,
     )

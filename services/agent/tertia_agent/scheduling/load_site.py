@@ -13,15 +13,20 @@ from tertia_shared.core.time_grid import TimeGrid
 log = logging.getLogger(__name__)
 
 
-def read_site(path: Path, grid: TimeGrid | None = None) -> Site:
+def read_site(path: Path, grid: TimeGrid | None = None, gaps: bool = False) -> Site:
     """The site as written, on its own slots or on `grid`. One with no `id` is named after its file.
 
-    Raises `InputError`, with the file, field and cause.
+    With `gaps`, a slot with no value gets NaN. Raises `InputError`, with the file, field and cause.
     """
     fields = documents.read(path)
     if isinstance(fields, dict):
         fields.setdefault("id", path.stem)
-    return documents.validate(Site, fields, str(path), {"folder": path.parent, "grid": grid})
+    return documents.validate(Site, fields, str(path), {"folder": path.parent, "grid": grid, "gaps": gaps})
+
+
+def read_outlook(path: Path, grid: TimeGrid) -> Site:
+    """What the file says of these slots, with NaN where it says nothing."""
+    return with_usual_forecasts(read_site(path, grid, gaps=True))
 
 
 def load_site(path: Path, grid: TimeGrid | None = None) -> Site:

@@ -1,29 +1,32 @@
-"""Day after day: a site plans the next day, drops the past, and re-plans on telemetry.
+"""A running site plans again: on telemetry, on a changed file, and as its horizon grows.
 
-Each function returns a site whose baselines are the continued plan, commitments included, and which
-needs no file. `baseline_export_kw` keeps telling what its meter would show without the commitments.
+It solves past the slots that it publishes, and keeps only those. The result is a site whose baselines are the
+new plan, commitments included. `baseline_export_kw` keeps telling what its meter would show without those.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 import numpy as np
 
+from tertia_agent.devices.base import LookAhead
 from tertia_agent.devices.parts.energy_storage import EnergyStore
-from tertia_agent.devices.parts.forecast import ForecastDevice
-from tertia_agent.devices.parts.meter import Tariff
-from tertia_agent.fields.calendar import slots_in_a_day
 from tertia_agent.fields.limits import TOLERANCE
-from tertia_agent.fields.profiles import Profile, Unit, check_unit, per_slot
-from tertia_agent.fields.recurrence import Recurrence
-from tertia_agent.scheduling.day_ahead import PlanningProblem, plan_afresh, rebased, self_planned
+from tertia_agent.scheduling.day_ahead import PlanningProblem, plan_afresh, self_planned
+from tertia_agent.scheduling.outlook import Posted, Resumed, carried, resume
 from tertia_agent.site.plan import Plan, baseline_export_kw
-from tertia_agent.site.schema import Planning, Site
+from tertia_agent.site.schema import Site
+from tertia_agent.site.slicing import site_between
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
+
+LOOK_AHEAD = timedelta(hours=24)
+"""A daily window that opens before the published plan ends then also closes in the solve."""
+
+Spans = Sequence[tuple[datetime, datetime]]
 
 
 @dataclass(frozen=True)
@@ -35,174 +38,182 @@ class Measurement:
     """The energy in a battery, or that a vehicle has been given since it arrived."""
 
 
+class ReadingError(InputError):
+    """A measurement that cannot be true."""
+
+    def __init__(self, device: str, cause: str) -> None:
+        super().__init__(f"device {device!r}: {cause}")
+        self.device, self.cause = device, cause
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What a new plan builds on, besides the old one."""
+
+    free_from: datetime
+    """Earlier slots stay. Only limits that the file has changed reopen the last of them."""
+    outlook: Site | None = None
+    """What the file says, from the plan's start to the end of the look-ahead. By default, what it said."""
+    end: datetime | None = None
+    """Where the published plan is to end. By default, where it does."""
+    posted: Posted = field(default_factory=dict)
+    held: Spans = ()
+    """The export stays in these spans, as it does in the slots with a commitment."""
+    now: datetime | None = None
+    """A series may have gaps before this, if the site is catching up with its clock."""
+    distrust: bool = False
+    """Whether the old plan may break limits although the file shows no change."""
+
+
 @dataclass(frozen=True, eq=False)
 class Replanned:
     """A site with its new plan, and how far that misses its commitments."""
 
     site: Site
     shortfall_kw: Floats
-    """The export that was promised less the one now planned, in every held slot of the plan. Elsewhere 0."""
+    """The export that was promised less the one now planned, in each held slot of the old plan. Else 0."""
+    edits: list[str]
+    """What the site's file has changed."""
 
 
-def next_day(site: Site) -> TimeGrid:
-    """The day after the site's last slot, by its own clock."""
-    end = site.grid.end
-    slots = slots_in_a_day(end, site.tzinfo, site.slot_minutes)
-    return TimeGrid(start=end, slot_minutes=site.slot_minutes, whole_slots=slots)
-
-
-def extend(site: Site, plan: Plan, ahead: Site) -> Site:
-    """Plan further slots from where `plan` ends, and leave its own as they are.
-
-    `ahead` is the site's file, read for those slots. It gives their series and baselines; limits stay.
-    """
-    old, new = site.grid, ahead.grid
-    if (new.start, new.slot_minutes) != (old.end, old.slot_minutes):
-        raise InputError(f"site {site.id!r}: the next slots should start at {old.end.isoformat()}")
-    if old.slots + new.slots > MAX_SLOTS:
-        raise InputError(f"site {site.id!r}: a plan can have at most {MAX_SLOTS} slots")
-    later = ahead.profiles() | {
-        f"devices[{device.name}].forecast_kw": device.forecast(new).tolist()
-        for device in ahead.devices
-        if isinstance(device, ForecastDevice)
-    }
-    if site.profiles().keys() - later.keys() or _kinds(ahead) != _kinds(site):
-        raise InputError(f"site {site.id!r}: its file now has other devices or series than its plan")
-
-    def join(place: str, profile: Profile, _: Unit) -> Profile:
-        return [*per_slot(profile, old).tolist(), *per_slot(later[place], new).tolist()]
-
-    grid = plan.grid.model_copy(update={"whole_slots": old.slots + new.slots})
-    guesses = Plan.first_guess(ahead).devices
-    guess = Plan(grid=grid, devices={name: power + guesses[name] for name, power in plan.devices.items()})
-    longer = _recurring(site).with_profiles(join)
-    longer = plan_afresh(PlanningProblem(longer, guess, plan.grid.slots, self_planned(ahead)))
-    added = Plan.baseline(longer).export_kw(longer)[plan.grid.slots :]
-    return _with_uncommitted(longer, np.append(baseline_export_kw(site, old), added))
+def with_look_ahead(grid: TimeGrid, end: datetime) -> TimeGrid:
+    """The whole slots to solve, for a plan that begins with `grid` and is published up to `end`."""
+    published = (end - grid.start) // grid.step
+    if published > MAX_SLOTS:
+        raise InputError(f"a plan can have at most {MAX_SLOTS} slots")
+    slots = min(published - (-LOOK_AHEAD // grid.step), max(MAX_SLOTS - len(grid.splits), published))
+    return TimeGrid(start=grid.start, slot_minutes=grid.slot_minutes, whole_slots=slots)
 
 
 def trim(site: Site, plan: Plan, start: datetime) -> Site:
     """Drop the whole slots that end by `start`. The devices keep the state that they reach there."""
     whole = site.grid
-    dropped = int(np.clip(whole.slot_at(start), 0, whole.slots - 1))
-    start = whole.edges[dropped]
-    first = plan.grid.slot_at(start)
-    grid = TimeGrid(
-        start=start,
-        slot_minutes=whole.slot_minutes,
-        whole_slots=whole.slots - dropped,
-        splits=tuple(time for time in plan.grid.splits if time > start),
-    )
-    shorter = _recurring(site)
-    if first:
-        devices = [
-            device.model_copy(update=device.state_at(plan.grid, plan.power_kw(device.name), first))
-            for device in shorter.devices
-        ]
-        shorter = shorter.model_copy(update={"devices": devices}).with_profiles(
-            lambda _, profile, __: profile[dropped:] if isinstance(profile, list) else profile
-        )
-    rest = Plan(grid=grid, devices={name: power[first:] for name, power in plan.devices.items()})
-    planning = site.planning or Planning(self_planned=[], notes=[])
-    return _with_uncommitted(rebased(shorter, rest, planning), baseline_export_kw(site, whole)[dropped:])
+    start = whole.edges[int(np.clip(whole.slot_at(start), 0, whole.slots - 1))]
+    return site_between(carried(site, plan), plan.grid, plan.powers_kw(), start, whole.end)
 
 
-def replan(
-    site: Site,
-    plan: Plan,
-    free_from: datetime,
-    measured: Mapping[str, Measurement] | None = None,
-    forecasts_kw: Mapping[str, Floats] | None = None,
-    prices: Mapping[str, Floats] | None = None,
-    held: Bools | None = None,
-) -> Replanned:
-    """Plan again from `free_from`, and keep the export in the `held` slots as nearly as the limits allow.
-
-    Measurements and forecasts go by device name, and prices by the tariff's field. A series has a value
-    for each whole slot, with NaN where the old one stands. By default, the committed slots are held.
-    """
-    grid, whole, free = plan.grid, site.grid, plan.grid.slot_from(free_from)
-    if free >= grid.slots:
-        raise InputError(f"site {site.id!r}: its plan has no slot left to change")
-    updated = _with_measurements(_recurring(site), plan, free, measured or {})
-    updated = _with_series(updated, whole.slot_from(grid.edges[free]), forecasts_kw or {}, prices or {})
-
-    promised, parents = plan.export_kw(site), grid.parents(whole)
-    if held is None:
-        held = np.abs(promised - baseline_export_kw(site, grid)) > TOLERANCE
-    # The baseline has one value for a whole slot, so it cannot follow the parts of a split one.
-    held = (held | (np.bincount(parents) > 1)[parents]) & (np.arange(grid.slots) >= free)
-    replanned = list(dict.fromkeys([*self_planned(site), *(forecasts_kw or {})]))
-    updated = plan_afresh(PlanningProblem(updated, plan, free, replanned, promised_kw=promised, held=held))
-
-    change = Plan.baseline(updated).export_kw(updated) - promised
-    moved = np.bincount(parents, np.where(held, 0.0, change))
-    shortfall = np.where(held & (np.abs(change) > TOLERANCE), -change, 0.0)
-    return Replanned(_with_uncommitted(updated, baseline_export_kw(site, whole) + moved), shortfall)
-
-
-def _with_measurements(site: Site, plan: Plan, free: int, measured: Mapping[str, Measurement]) -> Site:
+def measure(site: Site, plan: Plan, free_from: datetime, readings: Mapping[str, Measurement]) -> Site:
+    """The site with the plan as its baselines, and the levels that these readings lead to by `free_from`."""
+    site, free = carried(site, plan), plan.grid.slot_from(free_from)
     stores = {device.name: device for device in site.devices if isinstance(device, EnergyStore)}
-    for name, reading in measured.items():
+    for name, reading in readings.items():
         if name not in stores:
             raise InputError(f"no battery or charger is called {name!r}{did_you_mean(name, stores)}")
-        if not plan.grid.start <= reading.time <= plan.grid.edges[free]:
+        if not plan.grid.start <= reading.time <= free_from:
             raise InputError(f"device {name!r}: {reading.time.isoformat()} is not in the plan's past")
         try:
             stores[name] = stores[name].measured(
                 plan.grid, plan.power_kw(name), reading.time, reading.kwh, free
             )
         except ValueError as error:
-            raise InputError(f"device {name!r}: {error}") from None
+            raise ReadingError(name, str(error)) from None
     return site.model_copy(update={"devices": [stores.get(device.name, device) for device in site.devices]})
 
 
-def _with_series(
-    site: Site, first: int, forecasts: Mapping[str, Floats], prices: Mapping[str, Floats]
-) -> Site:
-    whole = site.grid
-
-    def merged(place: str, old: Floats, new: Floats, unit: Unit) -> list[float]:
-        known = ~np.isnan(new)
-        try:
-            if len(new) != whole.slots:
-                raise ValueError(f"has {len(new)} values, but the plan has {whole.slots} slots")
-            if known.any():
-                check_unit(new[known], unit)
-        except ValueError as error:
-            raise InputError(f"{place}: {error}") from None
-        return list(np.where(known & (np.arange(whole.slots) >= first), new, old).tolist())
-
-    devices = {device.name: device for device in site.devices if isinstance(device, ForecastDevice)}
-    for name, values in forecasts.items():
-        if name not in devices:
-            raise InputError(f"no device with a forecast is called {name!r}{did_you_mean(name, devices)}")
-        forecast = merged(f"device {name!r}", devices[name].forecast(whole), values, "kW")
-        devices[name] = devices[name].model_copy(update={"forecast_kw": forecast})
-
-    tariff = site.tariff
-    for field, values in prices.items():
-        if tariff is None or field not in Tariff.profile_units or getattr(tariff, field) is None:
-            raise InputError(f"the site has no tariff with {field!r}")
-        old = per_slot(getattr(tariff, field), whole)
-        tariff = tariff.model_copy(update={field: merged(field, old, values, "EUR/kWh")})
-    renewed = [devices.get(device.name, device) for device in site.devices]
-    return site.model_copy(update={"devices": renewed, "tariff": tariff})
+def differences(site: Site, plan: Plan, situation: Situation) -> list[str]:
+    """The places in which the outlook differs from what the plan was made with."""
+    resumed = _resume(carried(site, plan), situation, plan.grid.slot_from(situation.free_from))
+    return resumed.edits + resumed.new_series
 
 
-def _kinds(site: Site) -> dict[str, str]:
-    return {device.name: device.type for device in site.devices}
+def replan(site: Site, plan: Plan, situation: Situation) -> Replanned:
+    """Plan every slot that can still change. The held ones keep their export as nearly as they can."""
+    old, grid, end = carried(site, plan), plan.grid, situation.end or plan.grid.end
+    free = grid.slot_from(situation.free_from)
+    resumed = _resume(old, situation, free)
+    if (edits := resumed.edits) or situation.distrust:
+        resumed, free = _under_new_limits(old, situation, resumed, free)
+    if resumed.guess.grid.edges[free] >= end:  # Nothing is left to change. The next day starts from here.
+        return Replanned(old, np.zeros(grid.slots), [])
+
+    promised, held = plan.export_kw(old), _held(old, plan, situation.held) & (np.arange(grid.slots) >= free)
+    longer, published = resumed.site, resumed.guess.grid.slot_from(end)
+    looks_ahead = longer.grid.end > end
+    problem = PlanningProblem(
+        longer,
+        resumed.guess,
+        free,
+        self_planned(longer),
+        promised_kw=promised,
+        held=held,
+        published=published if looks_ahead else None,
+        left_eur_per_kwh=_left_eur_per_kwh(longer, end) if looks_ahead else 0.0,
+    )
+    new = plan_afresh(problem)
+    if looks_ahead:
+        new = _published(new, end)
+
+    export = Plan.baseline(new).export_kw(new)
+    change = export[: grid.slots] - promised
+    # A change in a slot that is not held, even in the past by a device that is gone, is one of the baseline.
+    moved_kwh = np.bincount(grid.parents(old.grid), grid.hours * np.where(held, 0.0, change))
+    uncommitted = [*baseline_export_kw(old, old.grid) + moved_kwh / old.grid.hours, *export[grid.slots :]]
+    new = with_planning(new, uncommitted_kw=np.array(uncommitted).tolist())
+    return Replanned(new, np.where(held & (np.abs(change) > TOLERANCE), -change, 0.0), edits)
 
 
-def _recurring(site: Site) -> Site:
-    if site.devices[0].recurrence:
-        return site
-    recurrence = Recurrence(grid=site.grid, timezone=site.timezone)
-    devices = [device.model_copy(update={"recurrence": recurrence}) for device in site.devices]
-    return site.model_copy(update={"devices": devices})
-
-
-def _with_uncommitted(site: Site, uncommitted_kw: Floats) -> Site:
+def with_planning(site: Site, **changes: object) -> Site:
     assert site.planning is not None
-    planning = site.planning.model_copy(update={"uncommitted_kw": uncommitted_kw.tolist()})
-    return site.model_copy(update={"planning": planning})
+    return site.model_copy(update={"planning": site.planning.model_copy(update=changes)})
+
+
+def _resume(old: Site, situation: Situation, free: int) -> Resumed:
+    end, now = situation.end or old.grid.end, situation.now or old.grid.start
+    return resume(old, situation.outlook or old, situation.posted, free, end, now, situation.distrust)
+
+
+def _under_new_limits(old: Site, situation: Situation, resumed: Resumed, free: int) -> tuple[Resumed, int]:
+    """The new limits hold from the running slot on. That slot is planned again only if it breaks one."""
+    whole, grid = old.grid, old.baseline_grid
+    start = whole.edges[whole.slot_at(grid.edges[max(free - 1, 0)])]
+    if free:
+        part = resumed.guess.between(start, start + whole.step)
+        site = site_between(resumed.site, resumed.guess.grid, resumed.guess.powers_kw(), start, part.grid.end)
+        powers = part.powers_kw()
+        if any(site.meter_violations(part.grid, powers)) or any(
+            any(device.violations(part.grid, powers[device.name], powers[device.name]))
+            for device in site.devices
+        ):
+            free = grid.slot_from(start)
+            resumed = _resume(old, situation, free)
+    return Resumed(with_planning(resumed.site, limits_from=start), resumed.guess, [], []), free
+
+
+def _held(site: Site, plan: Plan, spans: Spans) -> Bools:
+    grid, parents = plan.grid, plan.grid.parents(site.grid)
+    held: Bools = np.abs(plan.export_kw(site) - baseline_export_kw(site, grid)) > TOLERANCE
+    for start, end in spans:
+        held[max(grid.slot_at(start), 0) : grid.slot_from(end)] = True
+    # The baseline has one value for a whole slot, so it cannot follow the parts of a split one.
+    held |= (np.bincount(parents) > 1)[parents]
+    return held
+
+
+def _prices_after(site: Site, end: datetime) -> tuple[Floats, Floats]:
+    if site.tariff is None:
+        return np.zeros(1), np.zeros(1)
+    buy, sell = site.tariff.prices_eur_per_kwh(site.grid)
+    return buy[site.grid.slot_from(end) :], sell[site.grid.slot_from(end) :]
+
+
+def _left_eur_per_kwh(site: Site, end: datetime) -> float:
+    """Between the mean prices of the look-ahead: worth storing a surplus for, but not buying at any price."""
+    buy, sell = _prices_after(site, end)
+    return max(float(np.mean(buy + np.minimum(sell, buy))) / 2, 0.0)
+
+
+def _published(site: Site, end: datetime) -> Site:
+    """Without the look-ahead. Each device keeps what it needs, for requests to respect what follows."""
+    plan = Plan.baseline(site)
+    ahead = plan.between(end, plan.grid.end)
+    lacking_kw = site.export_range_kw[0] - ahead.export_kw(site)
+    dearest, own = max(float(np.max(_prices_after(site, end))), 0.0), self_planned(site)
+    shorter = site_between(site, plan.grid, plan.powers_kw(), plan.grid.start, end)
+    devices = []
+    for device in shorter.devices:
+        power = ahead.power_kw(device.name)
+        needed_kw = device.export_sign * power + lacking_kw
+        devices.append(
+            device.followed_by(LookAhead(ahead.grid, power, needed_kw, dearest * (device.name in own)))
+        )
+    return with_planning(shorter.model_copy(update={"devices": devices}), rolls=True)

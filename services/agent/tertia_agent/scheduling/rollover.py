@@ -1,15 +1,18 @@
 """Planning day after day, from the site's file as it then is."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from pathlib import Path
+
+import numpy as np
 
 from tertia_agent.fields.calendar import slots_in_a_day
-from tertia_agent.scheduling import rolling_horizon
-from tertia_agent.scheduling.load_site import load_site, read_site
-from tertia_agent.site.default_forecast import with_usual_forecasts
+from tertia_agent.scheduling.day_ahead import rebased, self_planned
+from tertia_agent.scheduling.outlook import Posted
+from tertia_agent.scheduling.rolling_horizon import Situation, Spans, replan, trim, with_look_ahead
 from tertia_agent.site.plan import Plan
-from tertia_agent.site.schema import Site
+from tertia_agent.site.schema import Planning, Site
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import TimeGrid
 
@@ -19,40 +22,84 @@ KEPT_PAST = timedelta(hours=12)
 LONGEST_GAP = timedelta(days=8)
 """A plan that ended longer ago says nothing of today, and the site starts from its file again."""
 
+Source = Callable[[TimeGrid], Site]
+"""Gives a site's outlook on these slots: all that it may know of them by now. Raises `InputError`."""
 
-def plan_until(file: Path, site: Site, plan: Plan, now: datetime, until: datetime) -> Site | None:
-    """Add whole local days. Returns the site with the plan as its baselines, or None if it got no further."""
-    furthest = None
-    while plan.grid.end < until:
+
+@dataclass(frozen=True, eq=False)
+class Rolled:
+    """How far a site got."""
+
+    site: Site | None = None
+    """With its new plan as its baselines. None if the old plan stands."""
+    outlook: Site | None = None
+    """What that was planned from."""
+    stalled: str | None = None
+    """Why it got no further."""
+
+
+def next_free(grid: TimeGrid, now: datetime) -> datetime:
+    """The end of the running slot. A plan that has not begun can change as a whole."""
+    return grid.start if now <= grid.start else grid.edges[min(grid.slot_at(now) + 1, grid.slots)]
+
+
+def plan_until(
+    source: Source, site: Site, plan: Plan, now: datetime, until: datetime, posted: Posted, held: Spans = ()
+) -> Rolled:
+    """Add whole local days. A site that has not looked past its plan's end yet does so in any case."""
+
+    def step(end: datetime) -> Rolled:
+        if now > plan.grid.end + LONGEST_GAP:
+            old = _today(source, site, now)
+            free_from, end = old.grid.start, old.grid.end
+        else:
+            old, free_from = trim(site, plan, now - KEPT_PAST), next_free(plan.grid, now)
+        outlook = source(with_look_ahead(old.baseline_grid, end))
+        replanned = replan(old, Plan.baseline(old), Situation(free_from, outlook, end, posted, held, now))
+        if replanned.edits:
+            log.warning("site %s obeys its changed file: %s", site.id, ", ".join(replanned.edits))
+        return Rolled(replanned.site, outlook)
+
+    rolled, may_extend = Rolled(), True
+    while (extends := may_extend and plan.grid.end < until) or not (site.rolls or rolled.site):
         try:
-            furthest = site = _one_more_day(file, site, plan, now)
+            rolled = replace(step(_day_after(site) if extends else plan.grid.end), stalled=rolled.stalled)
         except InputError as error:
-            log.error("site %s cannot plan beyond %s: %s", site.id, plan.grid.end.isoformat(), error)
-            break
-        plan = Plan.baseline(site)
-    return furthest
+            if may_extend:
+                rolled = replace(
+                    rolled, stalled=f"the site cannot plan beyond {plan.grid.end.isoformat()}: {error}"
+                )
+                log.error("site %s cannot plan beyond %s: %s", site.id, plan.grid.end.isoformat(), error)
+            if not extends:
+                break
+            may_extend = False
+        else:
+            assert rolled.site is not None
+            site, plan = rolled.site, Plan.baseline(rolled.site)
+    return rolled
 
 
-def _one_more_day(file: Path, site: Site, plan: Plan, now: datetime) -> Site:
-    if now > plan.grid.end + LONGEST_GAP:
-        return _today(file, site, now)
-    try:
-        ahead = with_usual_forecasts(read_site(file, rolling_horizon.next_day(site)))
-    except InputError:
-        if now < rolling_horizon.next_day(site).end:
-            raise
-        return _today(file, site, now)  # Its series files have moved on past the days that it missed.
-    site = rolling_horizon.trim(site, plan, now - KEPT_PAST)
-    return rolling_horizon.extend(site, Plan.baseline(site), ahead)
+def _day_after(site: Site) -> datetime:
+    grid = site.grid
+    return grid.end + grid.step * slots_in_a_day(grid.end, site.tzinfo, site.slot_minutes)
 
 
-def _today(file: Path, site: Site, now: datetime) -> Site:
+def _today(source: Source, site: Site, now: datetime) -> Site:
+    """The site on the present day, in the state that its file gives, and with only a guess for a plan."""
     grid = site.grid
     midnight = now.astimezone(site.tzinfo).replace(hour=0, minute=0, second=0, microsecond=0)
     start = grid.start + (midnight - grid.start) // grid.step * grid.step
     slots = slots_in_a_day(start, site.tzinfo, site.slot_minutes)
-    today = load_site(file, TimeGrid(start=start, slot_minutes=site.slot_minutes, whole_slots=slots))
+    today = source(TimeGrid(start=start, slot_minutes=site.slot_minutes, whole_slots=slots))
     if today.id != site.id:
-        raise InputError(f"{file}: id: is now {today.id!r}, but this agent is {site.id!r}")
+        raise InputError(f"id: is now {today.id!r}, but this agent is {site.id!r}")
     log.warning("site %s starts afresh on %s, in the state that its file gives", site.id, midnight.date())
-    return rolling_horizon.trim(today, Plan.baseline(today), start)
+    devices = []
+    for device in today.devices:
+        assert device.recurrence is not None
+        device = device.recurring(device.recurrence.model_copy(update={"since": start}))
+        power = np.nan_to_num(device.baseline_kw or device.first_guess(today.grid))
+        devices.append(device.model_copy(update={"baseline_kw": power.tolist()}))
+    guess = Plan(grid=today.grid, devices={device.name: device.baseline_kw for device in devices})
+    planning = Planning(self_planned=self_planned(today), notes=[])
+    return rebased(today.model_copy(update={"devices": devices}), guess, planning)

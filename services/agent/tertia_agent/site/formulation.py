@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tertia_agent.devices.base import Formulation, Horizon
+from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.milp.program import Expression, Goal, Program
 from tertia_agent.milp.vector import Vector
 from tertia_agent.site.plan import Plan
@@ -15,6 +16,9 @@ from tertia_shared.core.arrays import Floats
 from tertia_shared.protocol.questions import Window
 
 PLAN_DECIMALS = 9
+_AVOIDABLE_WEIGHT = 1.1
+_PEAK_HOURS = 0.002
+"""A kW of the highest excess weighs as much as one that lasts this long."""
 
 
 class SiteModel:
@@ -89,19 +93,27 @@ class FreeExportModel:
 
 
 def formulate_afresh(
-    program: Program, site: Site, guess: Plan, free: int, fixed: Collection[str] = ()
+    program: Program,
+    site: Site,
+    guess: Plan,
+    free: int,
+    fixed: Collection[str] = (),
+    published: int | None = None,
+    left_eur_per_kwh: float = 0.0,
 ) -> FreeExportModel:
     """Add the site with a free export from slot `free` on: Olivella-Rosell 2020, problem (1).
 
     Before that slot, and for the devices named in `fixed`, the guess is the plan.
     """
-    horizon = Horizon(guess.grid, free, afresh=True)
+    horizon = Horizon(guess.grid, free, afresh=True, published=published, left_eur_per_kwh=left_eur_per_kwh)
     parts = _add_devices(program, site, horizon, guess, fixed)
     supplied = _export(site, parts)
     export = _add_power_balance(program, supplied)
-    _add_meter_limits(program, site, horizon, export)
+    _add_meter_limits(program, site, horizon, export, supplied)
     if site.tariff:
-        site.tariff.formulate(program, guess.grid, slice(free, None), supplied, guess.export_kw(site))
+        site.tariff.formulate(
+            program, guess.grid, slice(free, None), supplied, guess.export_kw(site), horizon.exact
+        )
     if site.reserves:
         for direction, owed in site.reserves.contracted_kw(horizon).items():
             shortfall = program.add_slack(Goal.RESERVE, horizon.hours)
@@ -130,12 +142,28 @@ def _add_power_balance(program: Program, supplied: Vector) -> Vector:
     return export
 
 
-def _add_meter_limits(program: Program, site: Site, horizon: Horizon, export: Vector) -> None:
-    """−max_import_kw ≤ export ≤ max_export_kw, with slack: Olivella-Rosell 2020, (1c) and (1d)."""
+def _add_meter_limits(
+    program: Program, site: Site, horizon: Horizon, export: Vector, supplied: Vector
+) -> None:
+    """−max_import_kw ≤ export ≤ max_export_kw, with slack: Olivella-Rosell 2020, (1c) and (1d).
+
+    Of plans with the same energy beyond a limit, a running site takes the one with the lowest peak.
+    It does not charge a store beyond the limit for that: a slot whose forecasts fit the limit weighs more.
+    """
+    given_kw = np.zeros(horizon.slots)
+    for device in site.devices:
+        if site.carried and isinstance(device, ForecastDevice):
+            given_kw += device.export_sign * device.forecast(horizon.grid)[horizon.free :]
     for direction, limit in zip((-1, 1), site.export_range_kw, strict=True):
         if np.isfinite(limit):
-            excess = program.add_slack(Goal.LIMIT, horizon.hours)
+            is_avoidable = site.carried & (direction * given_kw <= abs(limit))
+            excess = program.add_slack(
+                Goal.LIMIT, horizon.hours * np.where(is_avoidable, _AVOIDABLE_WEIGHT, 1)
+            )
             program.add_constraints(direction * export - excess <= abs(limit))
+            if site.carried and (at_risk := program.span(direction * supplied)[1] > abs(limit)).any():
+                peak = program.add_slack(Goal.LIMIT, np.array([_PEAK_HOURS]))
+                program.add_constraints(excess[at_risk] <= peak.tiled(int(at_risk.sum())))
 
 
 def _export(site: Site, parts: dict[str, Formulation]) -> Vector:

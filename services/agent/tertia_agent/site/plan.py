@@ -1,5 +1,7 @@
 """A schedule for every device of a site, and the arithmetic that checks and costs it."""
 
+from datetime import datetime
+
 import numpy as np
 
 from tertia_agent.devices.base import DOWN, UP, Horizon
@@ -7,6 +9,7 @@ from tertia_agent.fields.limits import TOLERANCE, first_slot, slot_label
 from tertia_agent.fields.profiles import per_slot
 from tertia_agent.site.reserves import held_kw, reserve_violations
 from tertia_agent.site.schema import Site
+from tertia_agent.site.slicing import grid_between, site_between
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.schema import Schema
@@ -58,6 +61,12 @@ class Plan(Schema):
         parents = grid.parents(self.grid)
         return Plan(grid=grid, devices={name: self.power_kw(name)[parents].tolist() for name in self.devices})
 
+    def between(self, start: datetime, end: datetime) -> "Plan":
+        """The part from one edge of a whole slot to another."""
+        slots = self.grid.between(start, end)
+        devices = {name: power[slots] for name, power in self.devices.items()}
+        return Plan(grid=grid_between(self.grid, start, end), devices=devices)
+
 
 def baseline_export_kw(site: Site, grid: TimeGrid) -> Floats:
     """What the meter would show without any commitment, on the site's grid or one with splits."""
@@ -80,21 +89,26 @@ def plan_violations(site: Site, plan: Plan) -> list[str]:
         len(power) != plan.grid.slots for power in plan.devices.values()
     ):
         return ["the plan is for other slots"]
+    if site.planning and (start := site.planning.limits_from) and start > plan.grid.start:
+        site = site_between(site, plan.grid, plan.powers_kw(), start, plan.grid.end)
+        plan = plan.between(start, plan.grid.end)
     powers, usual = plan.powers_kw(), Plan.first_guess(site).on(plan.grid)
     violations = [
         f"device {device.name!r}: {violation}"
         for device in site.devices
         for violation in device.violations(plan.grid, powers[device.name], usual.power_kw(device.name))
     ]
-    violations += site.meter_violations(plan.grid, powers)
+    # A running site's own plan may have had to break the meter's limit. Nothing may make that worse.
+    violations += site.meter_violations(plan.grid, powers, usual.export_kw(site) if site.carried else 0.0)
     return violations if site.has_baseline else list(dict.fromkeys(violations + plan_shortfalls(site, plan)))
 
 
-def plan_shortfalls(site: Site, plan: Plan) -> list[str]:
-    """Every target of the site's devices that the plan misses."""
+def plan_shortfalls(site: Site, plan: Plan, goes_on: bool = False) -> list[str]:
+    """Every target of the site's devices that the plan misses. If it `goes_on`, none at its end counts."""
     return [
         f"device {device.name!r}: {shortfall}"
         for device in site.devices
+        if not (goes_on and device.has_final_target)
         for shortfall in device.shortfalls(plan.grid, plan.power_kw(device.name))
     ]
 

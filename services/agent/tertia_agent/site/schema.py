@@ -12,10 +12,11 @@ from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices import AnyDevice
 from tertia_agent.devices.base import Horizon
+from tertia_agent.devices.loads.timed import TimedDevice
 from tertia_agent.devices.parts.meter import Connection
 from tertia_agent.devices.renewable import Renewable
 from tertia_agent.fields import calendar
-from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit
+from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit, with_gaps
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.reserves import Reserves, reserve_violations
 from tertia_shared.core.arrays import Floats
@@ -26,6 +27,9 @@ from tertia_shared.series import SeriesFile, find_zone
 
 MAX_DEVICES = 200
 _NO_START = dt.datetime.min.replace(tzinfo=dt.UTC)
+_TIME_FIELDS = {field for kind in TimedDevice.__subclasses__() for field in kind.window_fields}
+_MEANT_MINUTES = {23: 60, 24: 60, 25: 60, 48: 30}
+"""So many values are most likely one day, in slots of this length."""
 
 
 class Planning(Schema):
@@ -38,6 +42,14 @@ class Planning(Schema):
     """The baselines have a value for each part of a split slot."""
     uncommitted_kw: list[float] | None = None
     """The export without commitments in each whole slot, once the baselines have taken those in."""
+    followed_kw: dict[str, list[float]] = Field(default={})
+    """The file's baselines in each whole slot, from then on. They tell when the file has changed one."""
+    limits_from: Time | None = None
+    """The slots before this were planned under another version of the file."""
+    rolls: bool = False
+    """Whether the plan was made with a look past its end."""
+    stalled: str | None = None
+    """Why the site cannot plan any further."""
 
 
 class Site(Connection):
@@ -61,7 +73,7 @@ class Site(Connection):
     devices: list[AnyDevice] = Field(min_length=1, max_length=MAX_DEVICES)
     planning: SkipJsonSchema[Planning | None] = None
     doubts: SkipJsonSchema[tuple[str, ...]] = Field(default=(), exclude=True)
-    """About the stamps, unit or time zone of its series files, from when they were read."""
+    """About its slots' length, and the stamps, unit or time zone of its series files, as last read."""
 
     @property
     def tzinfo(self) -> dt.tzinfo:
@@ -89,11 +101,23 @@ class Site(Connection):
         """Whether the baselines may hold commitments."""
         return self.planning is not None and self.planning.uncommitted_kw is not None
 
+    @property
+    def rolls(self) -> bool:
+        """Whether further days follow the plan."""
+        own = self.devices[0].recurrence
+        return bool(self.planning and (self.planning.rolls or (own and own.grid != self.grid)))
+
     def notes(self) -> list[str]:
         """What the site's owner should know: doubts about files, rounded fields, and targets out of reach."""
         grid = self.grid
         rounded = [f"device {each.name!r}: {note}" for each in self.devices for note in each.roundings(grid)]
-        return [*self.doubts, *rounded, *(self.planning.notes if self.planning else [])]
+        planned = [*self.planning.notes, self.planning.stalled] if self.planning else []
+        return [note for note in (*self.doubts, *rounded, *planned) if note]
+
+    def with_stall(self, cause: str | None) -> Self:
+        """With a note of why it cannot plan any further, or with none."""
+        planning = self.planning or Planning(self_planned=[], notes=[])
+        return self.model_copy(update={"planning": planning.model_copy(update={"stalled": cause})})
 
     def with_profiles(self, change: Change, place: str = "") -> Self:
         devices = [device.with_profiles(change, f"devices[{device.name}].") for device in self.devices]
@@ -101,12 +125,16 @@ class Site(Connection):
         unchanged = all(new is old for new, old in zip(devices, self.devices, strict=True))
         return site if unchanged else site.model_copy(update={"devices": devices})
 
-    def meter_violations(self, grid: TimeGrid, powers: dict[str, Floats]) -> Iterator[str]:
+    def meter_violations(
+        self, grid: TimeGrid, powers: dict[str, Floats], accepted_kw: Floats | float = 0.0
+    ) -> Iterator[str]:
         """Name each limit at the meter that these schedules break, and the devices that do it."""
         if self.max_import_kw is None and self.max_export_kw is None:
             return
         exports = {device.name: device.export_sign * powers[device.name] for device in self.devices}
-        for slot, violation in self.exchange_violations(grid, np.sum(list(exports.values()), axis=0)):
+        for slot, violation in self.exchange_violations(
+            grid, np.sum(list(exports.values()), axis=0), accepted_kw
+        ):
             largest = sorted(exports, key=lambda name: -abs(exports[name][slot]))[:5]
             flows = [(name, float(exports[name][slot].round(3))) for name in largest]
             shares = [f"{name!r} {'gives' if kw > 0 else 'takes'} {abs(kw):g} kW" for name, kw in flows if kw]
@@ -123,12 +151,19 @@ class Site(Connection):
     @field_validator("start", mode="before")
     @classmethod
     def _on_the_sites_clock(cls, start: Any, info: ValidationInfo) -> Any:
-        """With a timezone, a date or a time with no offset will do."""
-        if (zone := info.data.get("timezone")) and isinstance(start, str):
-            with suppress(ValueError):
-                if (time := dt.datetime.fromisoformat(start)).tzinfo is None:
-                    return time.replace(tzinfo=find_zone(zone)).isoformat()
-        return start
+        return _with_offset(start, info.data.get("timezone"))
+
+    @field_validator("devices", mode="before")
+    @classmethod
+    def _devices_on_the_sites_clock(cls, devices: Any, info: ValidationInfo) -> Any:
+        if not (isinstance(devices, list) and (zone := info.data.get("timezone"))):
+            return devices
+        return [
+            device | {field: _with_offset(device[field], zone) for field in _TIME_FIELDS & device.keys()}
+            if isinstance(device, dict)
+            else device
+            for device in devices
+        ]
 
     @field_validator("devices", mode="before")
     @classmethod
@@ -158,22 +193,31 @@ class Site(Connection):
 
     @model_validator(mode="after")
     def _settle(self, info: ValidationInfo) -> Self:
-        """Fill in the slots, read the files and check the baselines. A `grid` in the context moves it."""
-        profiles = self.profiles()
+        """Fill in the slots, read the files and check the baselines.
+
+        A `grid` in the context moves it. With `gaps`, a slot for which the file has no value gets NaN.
+        """
+        profiles, context = self.profiles(), info.context or {}
         if self.start == _NO_START:
             vars(self)["start"] = self._default_start(profiles)
         vars(self)["slots"] = self._count_slots(profiles)
         vars(self)["doubts"] = self.doubts or self._doubts()
-        if (asked := (info.context or {}).get("grid")) or profiles:
+        vars(self)["devices"] = [self._with_first_day(device) for device in self.devices]
+        if (asked := context.get("grid")) or profiles:
             own = Recurrence(grid=self.grid, timezone=self.timezone)
-            vars(self).update(vars(self._on(asked or own.grid, own)))
-        if self.planning or not self.devices[0].recurrence:
+            vars(self).update(vars(self._on(asked or own.grid, own, context.get("gaps", False))))
+        if not self.carried and (self.planning or not self.devices[0].recurrence):
             for violation in self._baseline_violations():
                 raise ValueError(violation)
         return self
 
     def _doubts(self) -> tuple[str, ...]:
         found: list[str] = []
+        if not {"slot_minutes", "planning"} & self.model_fields_set and self.slots in _MEANT_MINUTES:
+            found.append(
+                f"slot_minutes is not given, so {self.slots} values cover only {self.grid.hours.sum():g} "
+                f"hours; write slot_minutes: {_MEANT_MINUTES[self.grid.slots]} if they are a day"
+            )
 
         def note(place: str, profile: Profile, unit: Unit) -> Profile:
             if isinstance(profile, SeriesFile):
@@ -186,6 +230,15 @@ class Site(Connection):
             if isinstance(each, Renewable) and each.history_kw:
                 note(f"devices[{each.name}].history_kw", each.history_kw, "kW")
         return tuple(found)
+
+    def _with_first_day(self, device: AnyDevice) -> AnyDevice:
+        if not isinstance(device, TimedDevice) or not device.is_daily or device.first_day:
+            return device
+        midnight = dt.datetime.combine(self.start.astimezone(self.tzinfo).date(), dt.time(), self.tzinfo)
+        day = Recurrence(
+            grid=TimeGrid(start=midnight, slot_minutes=1440, whole_slots=1), timezone=self.timezone
+        )
+        return device.model_copy(update={"first_day": day})
 
     def _default_start(self, profiles: dict[str, Profile]) -> dt.datetime:
         files = [profile for profile in profiles.values() if isinstance(profile, SeriesFile)]
@@ -215,30 +268,38 @@ class Site(Connection):
                 raise ValueError(f"{place} has {length} values, but {first} has {slots}")
         return slots
 
-    def _on(self, grid: TimeGrid, recurrence: Recurrence) -> Self:
+    def _on(self, grid: TimeGrid, recurrence: Recurrence, gaps: bool) -> Self:
         """With its files read for these slots, and its lists repeated to fill them."""
         if grid.slot_minutes != self.slot_minutes:
             raise ValueError(
                 f"slot_minutes is {self.slot_minutes}, but the plan's slots have {grid.slot_minutes}"
             )
 
+        def repeated(values: list[float]) -> list[float]:
+            slots = np.array(values)[recurrence.sources(grid)]
+            if gaps:  # A file that has moved on says nothing of the slots before its own.
+                slots[: grid.slot_from(recurrence.grid.start)] = np.nan
+            return list(slots.tolist())
+
         def fill(place: str, profile: Profile, unit: Unit) -> Profile:
             try:
-                if isinstance(profile, SeriesFile):
+                if isinstance(profile, SeriesFile) and gaps:
+                    profile = with_gaps(profile.read(self.timezone), grid, unit).tolist()
+                elif isinstance(profile, SeriesFile):
                     profile = profile.read(self.timezone).on(grid, unit).tolist()
                 elif isinstance(profile, list) and grid != recurrence.grid:
-                    profile = np.array(profile)[recurrence.sources(grid)].tolist()
+                    profile = repeated(profile)
                 check_unit(np.array(profile), unit)
             except (InputError, ValueError) as error:
                 raise ValueError(f"{place}: {error}") from None
             return profile
 
         site = self.with_profiles(fill)
-        if grid == recurrence.grid:
+        if grid == recurrence.grid and not gaps:
             return site
         devices = []
         for device in site.devices:
-            baseline = device.baseline_kw and np.array(device.baseline_kw)[recurrence.sources(grid)].tolist()
+            baseline = device.baseline_kw and repeated(device.baseline_kw)
             devices.append(device.model_copy(update={"baseline_kw": baseline, "recurrence": recurrence}))
         return site.model_copy(update={"devices": devices, **self.placed_on(grid)})
 
@@ -261,3 +322,12 @@ class Site(Connection):
                 day = Horizon(grid, 0)
                 violations += reserve_violations(self.devices, day, powers, self.reserves.contracted_kw(day))
             yield from (f"the baseline breaks a limit: {violation}" for violation in violations)
+
+
+def _with_offset(time: Any, zone: str | None) -> Any:
+    """With a timezone, a date or a time with no offset will do."""
+    if zone and isinstance(time, str):
+        with suppress(ValueError):
+            if (parsed := dt.datetime.fromisoformat(time)).tzinfo is None:
+                return parsed.replace(tzinfo=find_zone(zone)).isoformat()
+    return time

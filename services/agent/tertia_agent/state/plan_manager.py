@@ -1,35 +1,65 @@
 """The one owner of a site's plan. Each change is on disk before it counts, and repeating one does nothing."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
 from tertia_agent.scheduling.fallback import owed_kw, withdraw
+from tertia_agent.scheduling.load_site import read_outlook
+from tertia_agent.scheduling.rolling_horizon import Spans, with_look_ahead
 from tertia_agent.scheduling.rollover import plan_until
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.clock import PoolClock
-from tertia_agent.state.replanning import Replan, take_in
-from tertia_agent.state.store import Fallback, Promise, Store
+from tertia_agent.state.replanning import Basis, Replan, new_plan, obey_file, take_in
+from tertia_agent.state.store import Fallback, Promise, State, Store
 from tertia_agent.state.telemetry import Forecasts, Measurements
 from tertia_agent.state.workers import Workers
+from tertia_shared.core.errors import InputError
 from tertia_shared.protocol.messages import Prepare, Release
 
 
 class PlanManager:
     """Makes every change to the stored state, one at a time."""
 
-    def __init__(self, file: Path, site: Site, store: Store, solvers: Workers, writers: Workers) -> None:
-        self._file, self._written = file, site
+    def __init__(
+        self,
+        file: Path,
+        site: Site,
+        store: Store,
+        solvers: Workers,
+        writers: Workers,
+        held: Spans | None = None,
+    ) -> None:
+        """Plans again if the file has changed, and blocks for that. `held` replaces the stored spans."""
+        self._source, self._written = partial(read_outlook, file), site
         self.id = site.id
         self.store_path, self.folder = store.path, store.path.parent
         self.state = store.load()
         self._clock = PoolClock(self.state.now, self.state.wall)
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
-        self._metered: Sequence[tuple[datetime, datetime]] = ()
+        self._metered: Spans = self.state.held if held is None else held
+        self._outlook: Site | None = None
+        """The file as last read for a look-ahead, so that telemetry needs no file."""
+        try:
+            self._obey_file()
+        except InputError as error:
+            raise error if str(file) in str(error) else InputError(f"{file}: {error}") from None
+
+    def _obey_file(self) -> None:
+        state, site = self.state, self.site
+        if state.site is None and state.plan == Plan.baseline(site) and not state.prepared:
+            return
+        if site.rolls:
+            self._outlook = self._source(with_look_ahead(state.plan.grid, state.plan.grid.end))
+        if changes := obey_file(self._basis(self._outlook or self._written)):
+            # The coordinator may have counted a promise as the next revision already.
+            revision = state.revision + 1 + bool(state.prepared)
+            self.state = self._changed(self._rebased(changes) | {"revision": revision, "prepared": None})
+            self._store.save(self.state)
 
     @property
     def site(self) -> Site:
@@ -47,7 +77,7 @@ class PlanManager:
     def prepared(self) -> int | None:
         return self.state.prepared.negotiation if self.state.prepared else None
 
-    def hold_export(self, spans: Sequence[tuple[datetime, datetime]]) -> None:
+    def hold_export(self, spans: Spans) -> None:
         """At these times the meter is held against a frozen baseline, so a new plan keeps the export."""
         self._metered = spans
 
@@ -123,27 +153,42 @@ class PlanManager:
                 await self._replace(self.state.in_force, revision + 1, None)
 
     async def plan_ahead(self, until: datetime) -> bool:
-        """Whether the plan now reaches that far. A promise that waits for its decision holds this up."""
+        """Whether the plan now reaches that far, and looks past its end. An open promise holds this up."""
         async with self._lock:
-            state, now = self.state, self.now or self.state.plan.grid.start
-            if state.plan.grid.end < until and not state.prepared:
-                job = partial(plan_until, self._file, self.site, state.in_force, now, until)
-                if site := await self._solvers.run(job):
-                    await self._rebase({"site": site, "plan": Plan.baseline(site)})
-            return self.state.plan.grid.end >= until
+            state, basis = self.state, self._basis(None)
+            if (state.plan.grid.end < until or not self.site.rolls) and not state.prepared:
+                posted = basis.posted
+                rolled = await self._solvers.run(
+                    partial(
+                        plan_until,
+                        self._source,
+                        basis.site,
+                        state.in_force,
+                        basis.now,
+                        until,
+                        posted,
+                        basis.held,
+                    )
+                )
+                site = (rolled.site or self.site).with_stall(rolled.stalled)
+                if rolled.site:
+                    await self._save(**self._rebased(new_plan(site, posted)))
+                    self._outlook = rolled.outlook
+                elif site.notes() != self.site.notes():
+                    await self._save(site=site)
+            return self.state.plan.grid.end >= until and self.site.rolls
 
     async def replan(self, telemetry: Measurements | Forecasts, is_idle: Callable[[], bool]) -> Replan | None:
         """None if a negotiation got in the way: it builds on the present plan."""
         async with self._lock:
             if self.state.prepared or not is_idle():
                 return None
-            now = self.now or self.state.plan.grid.start
             changes, shortfalls = await self._solvers.run(
-                partial(take_in, telemetry, now, self.site, self.state)
+                partial(take_in, telemetry, self._basis(self._outlook))
             )
             if not is_idle():
                 return None
-            await self._rebase(changes)
+            await self._save(**self._rebased(changes))
             return Replan(
                 revision=self.state.revision,
                 commitments_kept=not shortfalls,
@@ -151,12 +196,18 @@ class PlanManager:
                 notes=self.site.notes(),
             )
 
-    async def _rebase(self, changes: dict[str, object]) -> None:
+    def _basis(self, outlook: Site | None) -> Basis:
+        return Basis(self.site, self.state, self.now or self.state.plan.grid.start, outlook, self._metered)
+
+    def _rebased(self, changes: dict[str, object]) -> dict[str, object]:
         """These build on the plan in force, so a fallback becomes final."""
         origin = self.state.origin or self._written.grid.start
-        await self._save(
-            **changes, revision=self.state.revision + 1, committed=None, fallback=None, origin=origin
-        )
+        return changes | {
+            "revision": self.state.revision + 1,
+            "committed": None,
+            "fallback": None,
+            "origin": origin,
+        }
 
     def hears(self, now: datetime | None, wall: bool, may_go_back: bool) -> bool:
         """Note the time. True if it should be saved, so that a fallback after a restart spares the past."""
@@ -178,7 +229,12 @@ class PlanManager:
     async def _replace(self, plan: Plan, revision: int, committed: int | None) -> None:
         await self._save(plan=plan, revision=revision, committed=committed, prepared=None, fallback=None)
 
+    def _changed(self, changes: dict[str, object]) -> State:
+        """The site is stored too, so that the next start can tell what its file has changed."""
+        always = {"site": self.site, "now": self.now, "wall": self.wall, "held": tuple(self._metered)}
+        return self.state.model_copy(update=always | changes)
+
     async def _save(self, **changes: object) -> None:
-        state = self.state.model_copy(update={**changes, "now": self.now, "wall": self.wall})
+        state = self._changed(changes)
         await self._writers.run(partial(self._store.save, state))
         self.state = state

@@ -1,12 +1,19 @@
-"""Planning again on a measurement or a forecast."""
+"""Planning again on a measurement, a forecast, or a file that has changed."""
 
-from datetime import datetime
+import logging
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 
 import numpy as np
 
-from tertia_agent.devices.base import Device
+from tertia_agent.devices.parts.forecast import ForecastDevice
+from tertia_agent.devices.parts.meter import Tariff
+from tertia_agent.fields.profiles import LARGEST_NUMBER, check_unit
 from tertia_agent.scheduling import rolling_horizon
-from tertia_agent.site.plan import Plan
+from tertia_agent.scheduling.outlook import Posted, forecast_place, series_of
+from tertia_agent.scheduling.rolling_horizon import Measurement, ReadingError, Situation, Spans
+from tertia_agent.scheduling.rollover import next_free
+from tertia_agent.site.plan import Plan, plan_violations
 from tertia_agent.site.schema import Site
 from tertia_agent.state.store import State
 from tertia_agent.state.telemetry import (
@@ -17,11 +24,16 @@ from tertia_agent.state.telemetry import (
     fresh_time,
     refusal,
 )
-from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Schema, Time
+from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import TimeGrid
 
-_PLAUSIBLE_EXCESS = 1.5
+log = logging.getLogger(__name__)
+
+FURTHEST_FORECAST = timedelta(days=31)
+"""A forecast may start this long after the plan's end. A later one has a wrong date."""
+_WRONG_UNIT = 10
+"""A forecast this many times both a device's largest power and the meter's limit is not in kW."""
 
 
 class Shortfall(Schema):
@@ -41,62 +53,138 @@ class Replan(Schema):
     shortfalls: list[Shortfall]
     """The coordinator hears of these, and has other sites cover them."""
     notes: list[str]
+    """Among them, each target and each limit of the meter that the plan cannot keep."""
 
 
-def take_in(
-    telemetry: Measurements | Forecasts, now: datetime, site: Site, state: State
-) -> tuple[dict[str, object], list[Shortfall]]:
-    """Plan again from the next slot. Returns the changes to the state. Blocks, and raises `InputError`."""
-    plan = state.in_force
-    free_from = plan.grid.edges[min(plan.grid.slot_at(now) + 1, plan.grid.slots)]
-    if isinstance(telemetry, Measurements):
-        time = fresh_time(
-            "time", telemetry.time, now, FRESH_MEASUREMENT, [*telemetry.energy_kwh], state.measured_at
-        )
-        for device in site.devices:
-            _check_energy(device, telemetry.energy_kwh.get(device.name, 0.0))
-        measured = {
-            name: rolling_horizon.Measurement(time, kwh) for name, kwh in telemetry.energy_kwh.items()
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """All that a new plan starts from."""
+
+    site: Site
+    state: State
+    now: datetime
+    outlook: Site | None
+    held: Spans
+
+    @property
+    def posted(self) -> Posted:
+        """A released store has what was posted only in its site's series."""
+        posted, site = dict(self.state.posted), self.site
+        places = {name: _place(site, name) for name in self.state.forecast_at}
+        if missing := {place for place in places.values() if place not in posted}:
+            for place, values in series_of(site).items():
+                if place in missing:
+                    posted[place] = dict(zip(site.grid.edges, values.tolist(), strict=False))
+        return {
+            place: {start: value for start, value in values.items() if start >= site.grid.start}
+            for place, values in posted.items()
         }
-        replanned = rolling_horizon.replan(site, plan, free_from, measured=measured)
-        noted = {"measured_at": state.measured_at | dict.fromkeys(measured, time)}
+
+    def situation(self, free_from: datetime) -> Situation:
+        return Situation(free_from, self.outlook, posted=self.posted, held=self.held, now=self.now)
+
+
+def take_in(telemetry: Measurements | Forecasts, basis: Basis) -> tuple[dict[str, object], list[Shortfall]]:
+    """Plan again from the next slot. Returns the changes to the state. Blocks, and raises `InputError`."""
+    site, state, now, plan = basis.site, basis.state, basis.now, basis.state.in_force
+    situation = basis.situation(plan.grid.edges[min(plan.grid.slot_at(now) + 1, plan.grid.slots)])
+    noted: dict[str, object]
+    if isinstance(telemetry, Measurements):
+        names = [*telemetry.energy_kwh]
+        time = fresh_time("time", telemetry.time, now, FRESH_MEASUREMENT, names, state.measured_at)
+        # A site whose plan has run out has stood still since.
+        taken = min(time, plan.grid.end)
+        readings = {name: Measurement(taken, kwh) for name, kwh in telemetry.energy_kwh.items()}
+        try:
+            site = rolling_horizon.measure(site, plan, situation.free_from, readings)
+        except ReadingError as error:
+            raise refusal(f"energy_kwh.{error.device}", error.cause) from None
+        noted = {"measured_at": state.measured_at | dict.fromkeys(names, time)}
     else:
         names = [*telemetry.power_kw, *telemetry.prices]
         time = fresh_time("issued_at", telemetry.issued_at, now, FRESH_FORECAST, names, state.forecast_at)
-        power_kw = {
-            name: _on(site.grid, telemetry.start, values) for name, values in telemetry.power_kw.items()
-        }
-        prices = {
-            str(name): _on(site.grid, telemetry.start, values) for name, values in telemetry.prices.items()
-        }
-        replanned = rolling_horizon.replan(site, plan, free_from, forecasts_kw=power_kw, prices=prices)
+        situation = replace(situation, posted=_with_forecasts(situation.posted, telemetry, site, plan))
         noted = {"forecast_at": state.forecast_at | dict.fromkeys(names, time)}
-    edges = plan.grid.edges
+    replanned, edges = rolling_horizon.replan(site, plan, situation), plan.grid.edges
     shortfalls = [
         Shortfall(start=edges[slot], end=edges[slot + 1], power_kw=round(replanned.shortfall_kw[slot], 6))
         for slot in np.flatnonzero(replanned.shortfall_kw)
     ]
-    return {"site": replanned.site, "plan": Plan.baseline(replanned.site), **noted}, shortfalls
+    return new_plan(replanned.site, situation.posted) | noted, shortfalls
 
 
-def _check_energy(device: Device, kwh: float) -> None:
-    """A little beyond a limit is a true state, and is kept. Far beyond it is a wrong unit."""
-    most_kwh = _PLAUSIBLE_EXCESS * getattr(device, "max_kwh", np.inf)
-    if not 0 <= kwh <= most_kwh:
-        raise refusal(f"energy_kwh.{device.name}", f"{kwh:g} cannot be right for this device; is it in kWh?")
+def obey_file(basis: Basis) -> dict[str, object]:
+    """At a start: the changes to the state, if the file says something else than the plan was made with."""
+    site, state, plan = basis.site, basis.state, basis.state.in_force
+    stored = [each.plan for each in (state, state.prepared, state.fallback) if each]
+    situation = replace(
+        basis.situation(next_free(plan.grid, basis.now)),
+        distrust=any(plan_violations(site, each) for each in stored),
+    )
+    changed = rolling_horizon.differences(site, plan, situation)
+    if not (changed or situation.distrust):
+        return {}
+    log.warning(
+        "site %s obeys its changed file, and plans again: %s", site.id, ", ".join(changed) or "limits"
+    )
+    return new_plan(rolling_horizon.replan(site, plan, situation).site, situation.posted)
 
 
-def _on(grid: TimeGrid, start: datetime, values: list[float | None]) -> Floats:
-    """What lies outside the plan is left out."""
-    offset, rest = divmod(start - grid.start, grid.step)
-    if rest:
-        raise refusal("start", f"is off the grid of {grid.slot_minutes}-minute slots")
-    slots = offset + np.arange(len(values))
-    inside = (slots >= 0) & (slots < grid.slots)
-    if not inside.any():
+def new_plan(site: Site, posted: Posted) -> dict[str, object]:
+    """The changes to the state for a site that has its new plan as its baselines."""
+    return {"site": site, "plan": Plan.baseline(site), "posted": posted}
+
+
+def _place(site: Site, name: str) -> str:
+    is_price = name in Tariff.profile_units and all(device.name != name for device in site.devices)
+    return f"tariff.{name}" if is_price else forecast_place(name)
+
+
+def _with_forecasts(posted: Posted, forecasts: Forecasts, site: Site, plan: Plan) -> Posted:
+    series = {}
+    for name, values in forecasts.power_kw.items():
+        _check_power(site, plan, name, values)
+        series[forecast_place(name)] = values
+    for field, values in forecasts.prices.items():
+        if getattr(site.tariff, field, None) is None:
+            raise refusal(f"prices.{field}", f"the site has no tariff with {field!r}")
+        try:
+            check_unit(np.array(values, dtype=float), "EUR/kWh")
+            if max(abs(value or 0.0) for value in values) > LARGEST_NUMBER:
+                raise ValueError(f"has a value above {LARGEST_NUMBER:g}")
+        except ValueError as error:
+            raise refusal(f"prices.{field}", str(error)) from None
+        series[f"tariff.{field}"] = values
+    return {**posted} | {
+        place: {**posted.get(place, {}), **_by_slot(site.grid, forecasts.start, values)}
+        for place, values in series.items()
+    }
+
+
+def _check_power(site: Site, plan: Plan, name: str, values: list[float | None]) -> None:
+    devices = {device.name: device for device in site.devices if isinstance(device, ForecastDevice)}
+    if (device := devices.get(name)) is None:
         raise refusal(
-            "start", f"the values miss the plan, from {grid.start.isoformat()} to {grid.end.isoformat()}"
+            "power_kw", f"no device with a forecast is called {name!r}{did_you_mean(name, devices)}"
         )
-    series = np.full(grid.slots, np.nan)
-    series[slots[inside]] = np.array(values, dtype=float)[inside]
-    return series
+    limit_kw = abs(site.export_range_kw[device.export_sign > 0])
+    usual_kw = max(device.largest_kw(plan.grid, plan.power_kw(name)), limit_kw)
+    if (peak_kw := max(abs(value or 0.0) for value in values)) > min(_WRONG_UNIT * usual_kw, LARGEST_NUMBER):
+        raise refusal(f"power_kw.{name}", f"{peak_kw:g} cannot be right for this site; is it in kW?")
+
+
+def _by_slot(grid: TimeGrid, start: datetime, values: list[float | None]) -> dict[datetime, float]:
+    """What lies before the plan is left out, and what lies after it is kept for later."""
+    if (start - grid.start) % grid.step:
+        raise refusal("start", f"is off the grid of {grid.slot_minutes}-minute slots")
+    if start + len(values) * grid.step <= grid.start:
+        raise refusal("start", f"the values end before the plan begins, at {grid.start.isoformat()}")
+    if start > grid.end + FURTHEST_FORECAST:
+        days = FURTHEST_FORECAST.days
+        raise refusal("start", f"is more than {days} days after the plan's end, at {grid.end.isoformat()}")
+    times = (start + slot * grid.step for slot in range(len(values)))
+    return {
+        time: value
+        for time, value in zip(times, values, strict=True)
+        if value is not None and time >= grid.start
+    }

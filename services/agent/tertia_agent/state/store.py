@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 
 from pydantic import Field, ValidationError
 
-from tertia_agent.site.plan import Plan, plan_violations
+from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.schema import Schema
@@ -23,6 +23,8 @@ LAYOUT = Layout(
         """CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
         CREATE TABLE policy (only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
         CREATE TABLE solar (start INTEGER NOT NULL UNIQUE, power_kw REAL NOT NULL)""",
+        # Version 1 could not read the state's new fields, and would call the store damaged.
+        "/* Version 2 keeps what was posted, and the look past the plan's end, in the state. */",
     ),
 )
 
@@ -46,7 +48,7 @@ class State(Schema):
 
     plan: Plan
     site: Site | None = None
-    """The site as it has been changed by further days or by telemetry. Null while its file says it all."""
+    """The site with what it has learned. Version 1 left it out while the file said it all."""
     revision: int = 0
     """Rises with every change of `plan`."""
     committed: int | None = None
@@ -63,6 +65,10 @@ class State(Schema):
     """Where the site's file began when the site was first carried on."""
     measured_at: dict[str, datetime] = Field(default={})
     forecast_at: dict[str, datetime] = Field(default={})
+    posted: dict[str, dict[datetime, float]] = Field(default={})
+    """Forecasts and prices, by their place in the file and a slot's start. They may lie past the plan."""
+    held: tuple[tuple[datetime, datetime], ...] = ()
+    """The spans in which a new plan keeps the export, though the site may have no share there."""
 
     @property
     def in_force(self) -> Plan:
@@ -78,27 +84,25 @@ class Store:
         self._site = site
 
     def load(self) -> State:
+        """The plan may break limits that the file has changed since. Its manager sees to that."""
         baseline, state = Plan.baseline(self._site), _read(self.path)
         if state is None:
             return State(plan=baseline)
         if not self._continues_the_file(state):
             # The site's file has moved on to other slots, and the old plan says nothing about those.
             return State(plan=baseline, revision=state.revision + 1, latest=state.latest)
-        for plan in (each.plan for each in (state, state.prepared, state.fallback) if each):
-            if violations := plan_violations(state.site or self._site, plan):
-                raise InputError(
-                    f"{self.path}: the stored plan does not fit the file of site {self._site.id!r}: "
-                    f"{violations[0]}. Restore the site's file, "
-                    "or delete this store to start from the baseline"
-                )
-        return state
+        site = state.site and state.site.model_copy(update={"doubts": self._site.doubts})
+        return state.model_copy(update={"site": site})
 
     def _continues_the_file(self, state: State) -> bool:
-        written, stored = self._site.grid, state.plan.grid
-        if state.origin is None:
+        site, written, stored = state.site or self._site, self._site.grid, state.plan.grid
+        if set(state.plan.devices) != {device.name for device in site.devices}:
+            return False
+        if not (site.rolls and state.origin):
             return stored.whole() == written
         # A file that takes its start from its series moves along with them.
-        return written.step == stored.step and state.origin <= written.start < stored.end
+        is_aligned = written.step == stored.step and not (written.start - stored.start) % stored.step
+        return is_aligned and state.origin <= written.start <= stored.end
 
     def save(self, state: State) -> None:
         write_row(self.path, "state", state)

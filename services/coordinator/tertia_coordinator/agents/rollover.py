@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from tertia_coordinator.agents import grid_alignment
 from tertia_coordinator.agents.channel import Channel
@@ -11,7 +12,7 @@ from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.ledger import Ledger, Member
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
-from tertia_shared.protocol.messages import PlanAhead
+from tertia_shared.protocol.messages import Hello, PlanAhead
 from tertia_shared.protocol.request import Request
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,15 @@ def _hour_after(time: datetime) -> datetime:
     return time.astimezone(UTC).replace(minute=0, second=0, microsecond=0) + timedelta(hours=1)
 
 
+class _Attempt(NamedTuple):
+    """An agent's failure to plan further."""
+
+    until: datetime
+    again: datetime
+    """When to ask again, unless it has a new plan before: it may have been sent the prices that it lacked."""
+    revision: int
+
+
 class Rollover:
     """Asks the agents to plan further days.
 
@@ -41,16 +51,24 @@ class Rollover:
     ) -> None:
         self._ledger, self._membership, self._channel, self._settings = ledger, membership, channel, settings
         self._checked: object = None
-        self._tried: dict[str, tuple[datetime, datetime]] = {}
-        """For each agent that could not plan: until when it was asked to, and when to ask again."""
+        self._tried: dict[str, _Attempt] = {}
+        """For each agent that could not plan."""
+        self._one_day: set[str] = set()
+        """Agents that have planned as if no day followed, and can do better."""
         self._waiting: dict[str, Member] = {}
 
     async def keep_ahead(self) -> None:
         if self._settings.rolls_over and self._ledger.now:
             hour = _hour_after(self._ledger.now)
-            if self._checked != (state := (hour, self._membership.arrivals)):
+            members = self._ledger.members
+            stalled = [members[agent].revision for agent in self._tried if agent in members]
+            if self._checked != (state := (hour, self._membership.arrivals, stalled)):
                 self._checked = state
                 await self._plan_until(hour + timedelta(hours=self._settings.plan_ahead_hours - 1))
+
+    def clock_until(self) -> datetime | None:
+        """How far a simulated clock may be moved. None if the plan's end is the limit."""
+        return self._ledger.grid_and_now[0].end + LONGEST_JUMP if self._settings.rolls_over else None
 
     def grid_for(self, request: Request) -> TimeGrid | None:
         """The grid on which to judge a completed request before anyone plans for it. None if nobody would.
@@ -94,6 +112,20 @@ class Rollover:
             grid_alignment.slide(self._ledger, self._ledger.grid_and_now[0].end)
             await self.keep_ahead()
 
+    def on_hello(self, agent: str, hello: Hello) -> None:
+        if hello.rolls_over is False and self._settings.rolls_over:
+            self._one_day.add(agent)
+        else:
+            self._one_day.discard(agent)
+
+    def is_stalled(self, agent: str) -> bool:
+        """Whether the agent has failed to plan as far as it was last asked to."""
+        attempt, member = self._tried.get(agent), self._ledger.members.get(agent)
+        return bool(attempt and member and self._is_behind(member, attempt.until))
+
+    def _is_behind(self, member: Member, until: datetime) -> bool:
+        return (member.until < until or member.id in self._one_day) and not member.lost
+
     def on_stalled(self, agent: str) -> None:
         if member := self._waiting.pop(agent, None):
             log.warning(
@@ -104,8 +136,10 @@ class Rollover:
         _, now = self._ledger.grid_and_now
 
         def is_due(member: Member) -> bool:
-            asked, again = self._tried.get(member.id, (now, now))
-            return member.until < until and (asked < until or again <= now)
+            asked, again, revision = self._tried.get(member.id, (now, now, member.revision))
+            return self._is_behind(member, until) and (
+                asked < until or again <= now or revision != member.revision
+            )
 
         behind = [member for member in self._membership.present() if is_due(member)]
         self._waiting = {member.id: member for member in behind}
@@ -121,13 +155,11 @@ class Rollover:
             count = len(self._waiting)
             await asyncio.sleep(_TICK_SECONDS + count / 10_000)
             self._waiting = {
-                agent: member
-                for agent, member in self._waiting.items()
-                if member.until < until and not member.lost
+                agent: member for agent, member in self._waiting.items() if self._is_behind(member, until)
             }
             quiet = quiet + 1 if len(self._waiting) == count else 0
         self._waiting = {}
         for member in behind:
             self._tried.pop(member.id, None)
-            if member.until < until and not member.lost:
-                self._tried[member.id] = until, _hour_after(now)
+            if self._is_behind(member, until):
+                self._tried[member.id] = _Attempt(until, _hour_after(now), member.revision)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import count
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from tertia_agent.devices.base import Envelope, Formulation, Horizon, OperatingPoint
+from tertia_agent.devices.loads.timed import DeviceTime, TimedDevice
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.fields.limits import (
     TOLERANCE,
@@ -24,21 +24,21 @@ from tertia_agent.fields.limits import (
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Bools, Floats
-from tertia_shared.core.schema import LocalTime
 from tertia_shared.core.time_grid import TimeGrid
 
 
-class EvCharger(EnergyStore):
+class EvCharger(EnergyStore, TimedDevice):
     """A vehicle's charger. `baseline_kw` is charging; discharging is negative.
 
     Its level is the energy delivered since arrival.
     """
 
     export_sign = -1
+    window_fields = ("arrival", "departure")
 
     type: Literal["ev_charger"] = "ev_charger"
-    arrival: LocalTime
-    departure: LocalTime
+    arrival: DeviceTime
+    departure: DeviceTime
     """It charges only in slots that lie wholly between the two times."""
     energy_kwh: Amount
     """Due in the vehicle's battery by departure."""
@@ -56,7 +56,7 @@ class EvCharger(EnergyStore):
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
-        if self.departure <= self.arrival:
+        if self.departure == self.arrival and not self.is_daily:
             raise ValueError("departure should be later than arrival")
         if self.min_charge_kw > self.max_charge_kw:
             raise ValueError(
@@ -64,22 +64,20 @@ class EvCharger(EnergyStore):
             )
         return self
 
-    def _visits(self, grid: TimeGrid) -> Iterator[tuple[datetime, datetime]]:
-        """The arrivals and departures that matter on this grid. The vehicle comes back every day."""
-        if not (days := self.recurrence):
-            yield self.arrival, self.departure
-            return
-        for day in count(max(days.period_at(grid.start) - days.period_at(self.departure), 0)):
-            if (arrival := days.shifted(self.arrival, day)) >= grid.end:
-                return
-            yield arrival, min(days.shifted(self.departure, day), days.shifted(self.arrival, day + 1))
+    def _overlong_window(self, opens: datetime, closes: datetime, own: TimeGrid) -> tuple[datetime, datetime]:
+        """The vehicle stays until it arrives again."""
+        return opens, closes
 
     def _stays(self, grid: TimeGrid) -> Iterator[tuple[slice, float]]:
-        """Each stay's slots, and the energy due by their end: a share, if the stay outlasts the grid."""
-        for arrival, departure in self._visits(grid):
-            slots = slice(grid.slot_from(arrival), grid.slot_at(departure))
+        """Each stay's slots, and the energy due by their end: a share, if the stay outlasts the grid.
+
+        Where the site has planned the rest of that stay, all is due, so a request leaves what is planned.
+        """
+        for stay in self.windows(grid):
+            slots = slice(grid.slot_from(stay.opens), grid.slot_at(stay.closes))
             if slots.start < slots.stop:
-                yield slots, self.energy_kwh * min((grid.end - arrival) / (departure - arrival), 1)
+                share = 1 if self.continues else min((grid.end - stay.opens) / (stay.closes - stay.opens), 1)
+                yield slots, self.energy_kwh * share
 
     def _plugged(self, grid: TimeGrid) -> Bools:
         plugged = np.zeros(grid.slots, dtype=bool)
@@ -114,8 +112,9 @@ class EvCharger(EnergyStore):
         ahead, hours = planned[slots], horizon.grid.hours[slots]
         starts, ends = self.levels_kwh(horizon.grid, planned)
         now, expected = float(starts[slots.start]), ends[slots]
+        exact = horizon.exact[slots.start - horizon.free : slots.stop - horizon.free]
 
-        charge, discharge = self._add_power_limits(program, horizon, ahead, now)
+        charge, discharge = self._add_power_limits(program, horizon, ahead, now, exact)
         delivered = self._add_energy_limits(program, horizon, expected, now)
         self._add_energy_balance(program, hours, delivered.after([now]), charge, discharge)
         self._add_departure_target(program, horizon, expected, delivered, due)
@@ -124,7 +123,7 @@ class EvCharger(EnergyStore):
         return charge - discharge
 
     def _add_power_limits(
-        self, program: Program, horizon: Horizon, ahead: Floats, now: float
+        self, program: Program, horizon: Horizon, ahead: Floats, now: float, exact: Bools
     ) -> tuple[Vector, Vector]:
         """0 ≤ charge ≤ max_charge_kw,  0 ≤ discharge ≤ max_discharge_kw,  charge · discharge = 0."""
         has_room, has_spare = (
@@ -135,16 +134,16 @@ class EvCharger(EnergyStore):
         most_out = horizon.at_most(self.max_discharge_kw * has_spare, -ahead)
         charge = program.vector(len(ahead), upper=most_in)
         discharge = program.vector(len(ahead), upper=most_out)
-        program.add_complementarity(charge, discharge, ahead >= 0)
+        program.add_complementarity(charge, discharge, ahead >= 0, exact)
         if self.min_charge_kw:
-            self._add_min_charge(program, horizon, ahead, charge, most_in)
+            self._add_min_charge(program, horizon, ahead, charge, most_in, exact)
         return charge, discharge
 
     def _add_min_charge(
-        self, program: Program, horizon: Horizon, ahead: Floats, charge: Vector, most: Floats
+        self, program: Program, horizon: Horizon, ahead: Floats, charge: Vector, most: Floats, exact: Bools
     ) -> None:
         """min_charge_kw · on ≤ charge ≤ max_charge_kw · on,  on ∈ {0, 1}."""
-        on = Vector.of(program.integers(ahead > TOLERANCE))
+        on = Vector.of(program.integers(ahead > TOLERANCE, exact=exact))
         least = horizon.at_least(self.min_charge_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
         trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
         program.add_constraints(charge >= least * on, charge <= most * on + trickle)
@@ -179,6 +178,8 @@ class EvCharger(EnergyStore):
         if stay is None:
             return Envelope(0.0, 0.0, 0.0)
         (slots, due), planned, level = stay, at.planned_kw, self.level_at(at)
+        if self.continues and slots.stop == at.grid.slots:
+            due = min(due, float(self.levels_kwh(at.grid, at.planned)[1][-1]))
         if self.min_charge_kw and planned <= TOLERANCE:
             return super().envelope(at)
         later_kwh = self.efficiency * self.max_charge_kw * at.grid.hours[at.slot + 1 : slots.stop].sum()
@@ -237,7 +238,9 @@ class EvCharger(EnergyStore):
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         return self.discharge_cost_eur_per_kwh * float(horizon.hours @ (-power[horizon.free :]).clip(0))
 
-    def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
-        if not any(arrival <= time <= departure for arrival, departure in self._visits(grid)):
-            raise ValueError("no vehicle is plugged in at that time")
-        return super().measured(grid, power, time, kwh, slot)
+    def level_range_kwh(self, grid: TimeGrid, time: datetime) -> tuple[float, float]:
+        for stay in self.windows(grid):
+            if stay.opens <= time <= stay.closes:
+                hours = (stay.closes - stay.opens).total_seconds() / 3600
+                return 0.0 - self.spare_kwh, max(self._most_kwh(grid), self.max_charge_kw * hours)
+        raise ValueError("no vehicle is plugged in at that time")

@@ -13,9 +13,14 @@ from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Time
 from tertia_shared.core.time_grid import TimeGrid
 
+PLAUSIBLE_EXCESS = 1.5
+"""A level a little beyond a limit is a true state. This many times the limit is a wrong unit."""
+
 
 class EnergyStore(Device):
     """A device with a level of energy, which can be measured and which passes on to the next day."""
+
+    state_fields = frozenset({"known_kwh"})
 
     known_kwh: SkipJsonSchema[dict[Time, float]] = Field(default_factory=dict)
     """The level at the start of some slots, measured or set at roll-over. It overrides the arithmetic."""
@@ -23,6 +28,10 @@ class EnergyStore(Device):
     @abstractmethod
     def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
         """By how much each slot raises the level."""
+
+    @abstractmethod
+    def level_range_kwh(self, grid: TimeGrid, time: datetime) -> tuple[float, float]:
+        """The least and the most that it can hold then. Raises ValueError if it then has no level."""
 
     def known_levels(self, grid: TimeGrid) -> dict[int, float]:
         """By slot, the levels that do not follow from the slot before."""
@@ -50,10 +59,29 @@ class EnergyStore(Device):
 
     def measured(self, grid: TimeGrid, power: Floats, time: datetime, kwh: float, slot: int) -> Self:
         """This device if it held `kwh` at `time`, and ran as planned until `slot`. Raises ValueError."""
+        least, most = self.level_range_kwh(grid, time)
+        if not PLAUSIBLE_EXCESS * least <= kwh <= PLAUSIBLE_EXCESS * most:
+            raise ValueError(
+                f"{kwh:g} cannot be right for a device that holds {least:g} to {most:g} kWh; is it in kWh?"
+            )
         start, end = np.array([(each - grid.start).total_seconds() for each in (time, grid.edges[slot])])
         edges = np.concatenate([[0.0], np.cumsum(grid.hours)]) * 3600
         gained = np.interp([start, end], edges, np.cumsum([0.0, *self.gains_kwh(grid, power)]))
         known = {**self.known_kwh, grid.edges[slot]: kwh + float(gained[1] - gained[0])}
+        return self.model_copy(update={"known_kwh": known})
+
+    def level_before(self, grid: TimeGrid, power: Floats, slot: int) -> float:
+        """The level at which this slot starts, by the last measurement even if that came later."""
+        known, gained = self.known_levels(grid), np.cumsum([0.0, *self.gains_kwh(grid, power)])
+        measured = [grid.slot_at(time) for time in self.known_kwh]
+        last = max([0, *measured, *(each for each in known if each <= slot)])
+        return known.get(last, 0.0) + float(gained[slot] - gained[last])
+
+    def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
+        now = grid.edges[free]
+        known = {time: kwh for time, kwh in old.known_kwh.items() if time <= now}
+        if len(known) < len(old.known_kwh):
+            known[now] = old.level_before(grid, power, free)
         return self.model_copy(update={"known_kwh": known})
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 from tertia_agent.fields.limits import Efficiency, Size
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.core.arrays import Floats
+from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.schema import Schema
 
 
@@ -55,7 +55,9 @@ class Conversion:
         converted: Floats = np.clip(power[:, None] - self._starts, 0, self._widths) @ self._slopes
         return converted
 
-    def formulate(self, program: Program, power: Vector, most: Floats, planned: Floats) -> Vector:
+    def formulate(
+        self, program: Program, power: Vector, most: Floats, planned: Floats, exact: Bools
+    ) -> Vector:
         """Split the power into segments, of which each is used only once the one before has no room left.
 
         power = Σ_k used[k],  at the cells = Σ_k slope[k] · used[k],  (width[k] − used[k]) · used[k + 1] = 0
@@ -70,5 +72,7 @@ class Conversion:
         room = program.vector((count - 1) * slots, upper=widths[:-slots])
         program.add_constraints(used[:-slots] + room == widths[:-slots])
         program.add_constraints(power == used.folded(slots))
-        program.add_complementarity(room, used[slots:], (planned <= self._starts[1:, None]).ravel())
+        program.add_complementarity(
+            room, used[slots:], (planned <= self._starts[1:, None]).ravel(), np.tile(exact, count - 1)
+        )
         return (np.repeat(self._slopes, slots) * used).folded(slots)

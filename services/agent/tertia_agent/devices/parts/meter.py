@@ -10,7 +10,7 @@ from tertia_agent.fields.limits import TOLERANCE, Amount, first_slot, outside, s
 from tertia_agent.fields.profiles import DEAREST_USUAL_EUR_PER_KWH, Profile, Profiled, Unit, per_slot
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
-from tertia_shared.core.arrays import Floats
+from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.time_grid import TimeGrid
 
 
@@ -31,13 +31,24 @@ class Tariff(Profiled):
         sell = buy if self.sell_eur_per_kwh is None else per_slot(self.sell_eur_per_kwh, grid)
         return (buy + self.fees_eur_per_kwh) * grid.hours, sell * grid.hours
 
+    def prices_eur_per_kwh(self, grid: TimeGrid) -> tuple[Floats, Floats]:
+        """What a kWh bought costs, with the fees, and what one sold earns."""
+        buy, sell = self._rates(grid)
+        return buy / grid.hours, sell / grid.hours
+
     def bill_eur(self, grid: TimeGrid, export: Floats) -> Floats:
         """The bill for each slot."""
         buy, sell = self._rates(grid)
         return -export * np.where(export > 0, sell, buy)
 
     def formulate(
-        self, program: Program, grid: TimeGrid, slots: slice, export: Vector, planned: Floats
+        self,
+        program: Program,
+        grid: TimeGrid,
+        slots: slice,
+        export: Vector,
+        planned: Floats,
+        exact: Bools | bool = True,
     ) -> None:
         """The bill for these slots: Olivella-Rosell 2020, (1a) and (1e).
 
@@ -54,7 +65,8 @@ class Tariff(Profiled):
         bought = program.vector(len(spread), upper=np.maximum(TOLERANCE - least, 0))
         program.add_constraints(export == sold - bought)
         program.add_cost(spread, bought)
-        program.add_complementarity(sold[spread < 0], bought[spread < 0], selling[spread < 0])
+        pays, exact = spread < 0, np.full(len(differ), exact)[differ]
+        program.add_complementarity(sold[pays], bought[pays], selling[pays], exact[pays])
 
 
 class Connection(Profiled):
@@ -71,8 +83,14 @@ class Connection(Profiled):
             np.inf if self.max_export_kw is None else self.max_export_kw,
         )
 
-    def exchange_violations(self, grid: TimeGrid, export: Floats) -> Iterator[tuple[int, str]]:
-        for slot in first_slot(outside(export, *self.export_range_kw)):
+    def exchange_violations(
+        self, grid: TimeGrid, export: Floats, accepted_kw: Floats | float = 0.0
+    ) -> Iterator[tuple[int, str]]:
+        """Where the export is beyond a limit, and beyond `accepted_kw` too."""
+        least, most = self.export_range_kw
+        for slot in first_slot(
+            outside(export, np.minimum(least, accepted_kw), np.maximum(most, accepted_kw))
+        ):
             way = "export" if export[slot] > 0 else "import"
             limit = f"max_{way}_kw ({getattr(self, f'max_{way}_kw'):g})"
             yield slot, f"an {way} of {abs(export[slot]):g} kW in {slot_label(grid, slot)} is above {limit}"

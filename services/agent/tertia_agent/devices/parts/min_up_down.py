@@ -68,6 +68,19 @@ class MinUpDown:
         _add_min_down_time(program, state, starts, slots, np.maximum(down_since[slots], 1))
         _add_switching_cost(program, starts[slots], stops, start_eur, stop_eur)
 
+    def add_no_unfinished_run(self, program: Program, planned: Bools, on: Vector) -> None:
+        """on[last] ≤ on[t] within the last up time: no run is started that the plan's end would cut short.
+
+        Slots in which the plan itself breaks this are left out, since the site has planned what follows them.
+        """
+        left_minutes = 60 * np.cumsum(self.grid.hours[::-1])[::-1]
+        slots = np.flatnonzero(
+            (left_minutes - 60 * self.grid.hours < self.up_minutes) & (planned >= planned[-1])
+        )
+        slots -= len(planned) - len(on)
+        if len(slots := slots[(slots >= 0) & (slots < len(on) - 1)]):
+            program.add_constraints(on[-1:].tiled(len(slots)) <= on[slots])
+
     def switchings(self, on: Bools, free: int) -> tuple[int, int]:
         """The number of starts and of stops from slot `free` on."""
         steps = np.diff(self.history(on).astype(int)[max(len(self._lead_in()[0]) + free - 1, 0) :])

@@ -22,6 +22,8 @@ class SocLimit:
     inward: int
     """1 at the bottom, where more energy is further inside, and −1 at the top."""
     taper_hours: float
+    drift_kw: float = 0.0
+    """How fast losses may take an idle battery past the limit, where nothing can make up for them."""
 
     def margin_kwh(self, stored: Floats) -> Floats:
         return self.inward * (stored - self.kwh)
@@ -32,7 +34,11 @@ class SocLimit:
     def bounds_kwh(self, horizon: Horizon, now: float, expected: Floats) -> Floats:
         """How far out the energy may be at the end of each free slot."""
         reached = np.full(horizon.slots, now) if horizon.afresh else expected
-        return np.where(self.margin_kwh(reached) < 0, reached, self.kwh)
+        bounds = np.where(self.margin_kwh(reached) < 0, reached, self.kwh)
+        return bounds - self.inward * self._drift_kwh(horizon.hours) if horizon.afresh else bounds
+
+    def _drift_kwh(self, hours: Floats) -> Floats:
+        return self.drift_kw * np.cumsum(hours)
 
     def most_outward_kw(self, horizon: Horizon, limit: float, expected: Floats, planned: Floats) -> Floats:
         stopped = (self.margin_kwh(expected) < -TOLERANCE) & (not horizon.afresh)
@@ -56,16 +62,18 @@ class SocLimit:
 
         The margin is the one at the end of the slot. `planned_slack` is the plan's `taper_slack_kwh`.
         """
-        recovering = horizon.afresh and self.is_passed(now)
+        recovering = horizon.afresh and (self.is_passed(now) or self.drift_kw > 0)
         if not (recovering or self.taper_hours):
             return
         margin, start = self.inward * (stored - self.kwh), self.inward * (now - self.kwh)
         if recovering:
-            margin += self._add_recovery(program, horizon, outward, -start)
+            margin += self._add_recovery(
+                program, horizon, outward, max(-start, 0.0) + self._drift_kwh(horizon.hours)
+            )
         least = horizon.at_least(0.0 if recovering or not horizon.afresh else min(start, 0.0), planned_slack)
         program.add_constraints(margin - self.taper_hours * outward >= least)
 
-    def _add_recovery(self, program: Program, horizon: Horizon, outward: Vector, most_kwh: float) -> Vector:
+    def _add_recovery(self, program: Program, horizon: Horizon, outward: Vector, most_kwh: Floats) -> Vector:
         """How far the energy is still beyond the limit, which is penalised: beyond[t] · outward[t] = 0."""
         beyond = program.vector(horizon.slots, upper=most_kwh)
         # A copy, since `outward` may be in another complementary pair already.
@@ -83,6 +91,7 @@ class SocLimit:
             return
         for slot, kwh in known.items():
             least[slot:] = np.minimum(least[slot:], self.inward * (kwh - self.kwh))
+        least -= self._drift_kwh(grid.hours)
         for slot in first_slot(margin < np.where(outward > TOLERANCE, 0.0, least) - TOLERANCE):
             side = "below" if self.inward > 0 else "above"
             yield (
