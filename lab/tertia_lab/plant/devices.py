@@ -23,6 +23,7 @@ from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.schema import Site
 from tertia_lab.plant.signals import Repeated, Step, signal, utc
 from tertia_shared.core.errors import InputError
+from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +132,7 @@ class EvModel(Model):
     state = ("kwh", "arrival", "departure")
 
     def __init__(self, device: EvCharger, site: Site) -> None:
-        self._device, self._days = device, Recurrence(grid=site.grid, timezone=site.timezone)
+        self._device = device.recurring(Recurrence(grid=site.grid, timezone=site.timezone))
         self.kwh = 0.0
         """Given since it arrived."""
         self.arrival = self.departure = 0.0
@@ -163,12 +164,9 @@ class EvModel(Model):
         """The one under way, or else the next."""
         if time < self.departure:
             return
-        device, days = self._device, self._days
-        day = max(days.period_at(utc(time)) - days.period_at(device.departure), 0)
-        while self.departure <= time:
-            leaves = min(days.shifted(device.departure, day), days.shifted(device.arrival, day + 1))
-            self.arrival, self.departure = days.shifted(device.arrival, day).timestamp(), leaves.timestamp()
-            self.kwh, day = 0.0, day + 1
+        later = TimeGrid(start=utc(time), slot_minutes=1440, whole_slots=MAX_SLOTS)
+        stay = next(each for each in self._device.windows(later) if each.closes > later.start)
+        self.arrival, self.departure, self.kwh = stay.opens.timestamp(), stay.closes.timestamp(), 0.0
 
 
 class GeneratorModel(Model):

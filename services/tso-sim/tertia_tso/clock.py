@@ -32,7 +32,7 @@ class SimulatedClock:
 
     def follow(self, pool: PoolStatus) -> None:
         self.pool, self._heard_at = pool, time.monotonic()
-        if self.now is None or pool.now > self.now or self.now > pool.grid.end:
+        if self.now is None or pool.now > self.now or self.now > pool.latest_time:
             self._set(pool.now)  # A clock past the plan's end is left from another pool.
 
     def advance(self, to: datetime) -> None:

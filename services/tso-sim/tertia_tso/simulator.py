@@ -96,8 +96,11 @@ class Simulator:
             raise ProblemError.at(409, "now", "the pool runs on the wall clock, which nobody can move")
         if now < before:
             raise ProblemError.at(409, "now", f"the clock is at {before.isoformat()}, and only moves forward")
-        if now > pool.grid.end:
-            raise ProblemError.at(409, "now", f"the pool's plan ends at {pool.grid.end.isoformat()}")
+        if now > pool.latest_time:
+            cause = f"the pool's plan ends at {pool.grid.end.isoformat()}"
+            if pool.clock_until:
+                cause += f", and the clock can jump as far as {pool.clock_until.isoformat()}"
+            raise ProblemError.at(409, "now", cause)
         if self.store.count("pending"):
             raise ProblemError.at(409, "now", "the clock stands still while a request waits for its result")
         self.clock.advance(now)

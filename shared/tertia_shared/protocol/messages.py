@@ -5,6 +5,7 @@ counters and fixed words. Costs travel only in `flexibility`, which is sent only
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 from enum import Enum
 from typing import Annotated, Literal, Self
 
@@ -43,6 +44,12 @@ class PoolStatus(Schema):
     """How many are present."""
     wall: bool = False
     """Whether the pool runs on the wall clock, which nobody can move."""
+    clock_until: Time | None = None
+    """How far the clock may be moved, if the pool rolls over. Otherwise, to the grid's end."""
+
+    @property
+    def latest_time(self) -> datetime:
+        return self.clock_until or self.grid.end
 
 
 class Command(Schema):
@@ -94,6 +101,8 @@ class Hello(Here):
     """Export at the meter, as committed."""
     fallback_from: Time | None = None
     """Set if it was cut off, and means to give up its commitments from this time."""
+    rolls_over: bool | None = None
+    """False until a `plan_ahead` has told it that further days follow. Null if that would change nothing."""
 
 
 class Introduce(Command):

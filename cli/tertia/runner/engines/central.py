@@ -93,7 +93,7 @@ class CentralEngine:
         if not request.offer_only:
             for index, plan in zip(self._concerned(request), solution.plans, strict=True):
                 self._plans[index] = plan
-        cause = f"the pool holds {solution.share:.1%} of the band's near edge"
+        cause = f"the pool holds {solution.share:z.1%} of the band's near edge"
         return Delivery(wide.window, solution.delivered_kw, len(self._sites), cause, solution.gap_eur)
 
     def _concerned(self, request: Request) -> list[int]:

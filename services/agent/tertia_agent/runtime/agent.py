@@ -226,6 +226,7 @@ class Agent:
             baseline_kw=baseline_export_kw(site, state.plan.grid).round(POWER_DECIMALS).tolist(),
             plan_kw=state.plan.export_kw(site).round(POWER_DECIMALS).tolist(),
             fallback_from=state.fallback.start if state.fallback else None,
+            rolls_over=site.rolls,
         )
         await self.send(hello)
 

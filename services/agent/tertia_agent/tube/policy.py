@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from tertia_agent.devices.battery import FULLEST_READING
+from tertia_agent.devices.parts.energy_storage import PLAUSIBLE_EXCESS
 from tertia_agent.fields.limits import Amount
 from tertia_agent.state.store import LAYOUT, read_row, write_row
 from tertia_agent.tube.model import Model
@@ -123,7 +123,7 @@ def _check(policy: Policy, readings: SolarReadings) -> None:
                 f"power_kw: {power_kw:g} is unlikely for panels that peaked at {peak_kw:.3g} kW;"
                 " give production as positive kW"
             )
-    if (readings.stored_kwh or 0) > FULLEST_READING * policy.storage.max_kwh:
+    if (readings.stored_kwh or 0) > PLAUSIBLE_EXCESS * policy.storage.max_kwh:
         raise InputError(f"stored_kwh: is far above max_kwh ({policy.storage.max_kwh:g}); give it in kWh")
 
 

@@ -6,11 +6,11 @@ import { showMessagesOf } from "./log.js";
 
 const setAgents = searchableList({
   list: "agent-list", search: "agent-search", more: "more-agents", pageSize: 100,
-  build: ({ id, state, reason }) => element(
-    "li", { className: state === "present" ? "" : "absent" },
+  build: ({ id, state, reason, stalled }) => element(
+    "li", { className: state === "present" && !stalled ? "" : "absent" },
     element(
       "button", { className: toneOf(state), title: id, onclick: () => showMessagesOf(id) },
-      state === "present" ? id : `${id} is ${state}${reason ? `: ${reason}` : ""}`,
+      state === "present" ? `${id}${stalled ? " cannot plan further" : ""}` : `${id} is ${state}${reason ? `: ${reason}` : ""}`,
     ),
   ),
 });
@@ -20,13 +20,14 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
 export function renderAgents({ count, present, agents }) {
   const absent = ["away", "lost", "declined"]
     .map((state) => [agents.filter((agent) => agent.state === state).length, state])
+    .concat([[agents.filter((agent) => agent.stalled).length, "cannot plan further"]])
     .filter(([found]) => found)
     .map(([found, state]) => `${number(found, 0)} ${state}`);
   setText("present", `${number(present, 0)} of ${number(count, 0)}`);
   setText("present-note", absent.join(", ") || (count ? "all answer" : "none has joined"));
   byId("present-note").className = absent.length ? "error" : "hint";
   setNote("agents-note", count ? "Choose one to see what leaves its site." : "No agent has joined yet.", !count);
-  const rank = (agent) => Number(agent.state === "present");
+  const rank = (agent) => Number(agent.state === "present" && !agent.stalled);
   const sorted = agents.toSorted((one, other) => rank(one) - rank(other) || byName(one.id, other.id));
-  setAgents(sorted.map(({ id, state, reason }) => ({ id, state, reason })));
+  setAgents(sorted.map(({ id, state, reason, stalled }) => ({ id, state, reason, stalled })));
 }

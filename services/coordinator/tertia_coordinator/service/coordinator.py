@@ -68,7 +68,7 @@ class Coordinator:
         self._handler = RequestHandler(ledger, store, two_phase, rollover, settings, counters)
         self._redispatcher = Redispatcher(ledger, two_phase, counters)
         self.offers = OfferQueue(ledger, two_phase, settings, wake)
-        self.views = Views(ledger, store, membership, joining, two_phase, meters)
+        self.views = Views(ledger, store, membership, joining, two_phase, meters, rollover)
         self._told: object = None
         self._told_time: datetime | None = None
         """What the TSO last said of the simulated clock."""
@@ -169,7 +169,13 @@ class Coordinator:
         state = grid, wall or now, self._has_assembled() and not self._membership.unheard()
         if grid and now and self._bus.is_connected and (always or state != self._told):
             self._told = state
-            status = messages.PoolStatus(grid=grid, now=now, agents=self.views.present, wall=wall)
+            status = messages.PoolStatus(
+                grid=grid,
+                now=now,
+                agents=self.views.present,
+                wall=wall,
+                clock_until=self._rollover.clock_until(),
+            )
             await self._bus.publish(messages.STATUS, status)
 
     async def _work(self) -> None:

@@ -58,6 +58,8 @@ class Inbox:
         return None
 
     async def _on_report(self, agent: str, report: messages.Here) -> None:
+        if isinstance(report, messages.Hello):
+            self._rollover.on_hello(agent, report)
         if not isinstance(report, messages.Hello) or await self._joining.take_hello(agent, report):
             await self._recovery.on_report(agent, report)
             await self._delivery.on_report(agent, report)

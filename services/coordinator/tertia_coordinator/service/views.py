@@ -4,6 +4,7 @@ import time
 
 from tertia_coordinator.agents.joining import Joining
 from tertia_coordinator.agents.membership import Membership
+from tertia_coordinator.agents.rollover import Rollover
 from tertia_coordinator.delivery.meter_store import MeterStore
 from tertia_coordinator.delivery.metering import meter
 from tertia_coordinator.delivery.report import Delivery, report
@@ -26,9 +27,11 @@ class Views:
         joining: Joining,
         two_phase: TwoPhaseCommit,
         meters: MeterStore,
+        rollover: Rollover,
     ) -> None:
         self._ledger, self._store, self._membership = ledger, store, membership
         self._joining, self._two_phase, self._meters = joining, two_phase, meters
+        self._rollover = rollover
 
     @property
     def present(self) -> int:
@@ -46,6 +49,7 @@ class Views:
                 state=self._membership.state(agent),
                 zone=members[agent].zone,
                 planned_until=members[agent].until,
+                stalled=self._rollover.is_stalled(agent),
                 revision=members[agent].revision,
                 silent_seconds=None if presence.heard is None else round(now - presence.heard, 1),
             )

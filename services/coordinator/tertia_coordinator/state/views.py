@@ -20,6 +20,8 @@ class AgentView(Schema):
     reason: str | None = None
     zone: str | None = None
     planned_until: Time | None = None
+    stalled: bool = False
+    """Whether it has failed to plan further. Its own `/setpoints` and log say why."""
     revision: int = 0
     """How often its plan has changed."""
     silent_seconds: float | None = None
