@@ -66,7 +66,6 @@ def dispatch(
     terms = read_terms(
         {"allow_rebound": allow_rebound, "one_way": one_way, "aim": aim, "ramp_minutes": ramp_minutes}
     )
-    variables |= {f"TERTIA_{term.upper()}": str(value) for term, value in terms if value is not None}
     several = [requests] if isinstance(requests, Request | Mapping | str | os.PathLike) else requests
     try:
         queue = read_requests(several, method, settings.method, terms)

@@ -2,9 +2,10 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, FilePath
 
-from tertia_shared.core.settings import Settings
+from tertia_shared.market.reserve_bids import Version
+from tertia_shared.market.rules import MarketSettings
 from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PointCount
 from tertia_shared.protocol.request import Aim, BusMethodName, Terms
 
@@ -12,8 +13,8 @@ _DEADLINE_SECONDS = 120.0
 _SLOW_DEADLINE_SECONDS = {"tightening": 900.0, "admm": 600.0, "flexibility": 600.0}
 
 
-class CoordinatorSettings(Settings):
-    """How the coordinator negotiates, watches its agents and keeps time."""
+class CoordinatorSettings(MarketSettings):
+    """How the coordinator negotiates, watches its agents, keeps time and bids."""
 
     method: BusMethodName = "pricing"
     """For requests that name none."""
@@ -49,6 +50,24 @@ class CoordinatorSettings(Settings):
     """Where in its band an XML order is planned."""
     ramp_minutes: float = Field(default=10.0, ge=0, le=60)
     """How long the ramps of an XML order take."""
+    bid_book: bool = False
+    """Bid unattended, and keep the bids up to date."""
+    bid_quarters: int = Field(default=4, ge=1, le=96)
+    """For how many quarter hours with an open gate the book bids."""
+    bid_lead_minutes: float = Field(default=5, ge=1, le=15)
+    """How long before each gate closes the book works out its bids."""
+    bid_margin_eur_per_mwh: float = Field(default=0, ge=0, le=1e6)
+    """Added to the price of an up bid, and taken from that of a down bid."""
+    bid_reserve: float = Field(default=0.1, ge=0, le=0.9)
+    """The share of a site's forecasts, and of its flexibility other than generators, that is not bid."""
+    bid_price_steps: int = Field(default=5, ge=1, le=20)
+    """The most bids for one quarter hour and direction."""
+    bid_direct: bool = False
+    """Whether the book's bids may be called directly too."""
+    bid_document: Version = "7.4"
+    """The version of the book's documents."""
+    parties_file: FilePath | None = None
+    """A JSON or YAML file with the ids in bid documents."""
 
     def terms(self, own: Terms | None = None) -> Terms:
         """The pool's terms for bids and orders, with any that `own` gives in their place."""

@@ -7,6 +7,7 @@ from contextlib import closing
 from tertia_shared.transport.bus import Role, connect
 from tertia_shared.web.server import listen, run_service, serve
 from tertia_tso.api.app import create_api
+from tertia_tso.gateway import Gateway
 from tertia_tso.settings import DEFAULT_PORT, TsoSettings
 from tertia_tso.simulator import Simulator
 from tertia_tso.store import Store
@@ -20,7 +21,8 @@ async def run(settings: TsoSettings) -> None:
         async with await connect(settings, Role.TSO) as bus:
             simulator, stopping = Simulator(settings, store, bus), asyncio.Event()
             app = create_api(settings, simulator, stopping)
-            await serve(app, listener, simulator.run(), on_stop=stopping.set)
+            folders = [Gateway(settings, simulator).run()] if settings.inbox_dir else []
+            await serve(app, listener, simulator.run(), *folders, on_stop=stopping.set)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,12 @@ class SimulatedClock:
     def is_ahead_of_pool(self) -> bool:
         return self.now is not None and (self.pool is None or self.now > self.pool.now)
 
+    @property
+    def is_pool_bidding(self) -> bool:
+        """Whether the pool's bid book has work that is due by now."""
+        due = self.pool.bids_due if self.pool else None
+        return bool(due and self.now and due <= self.now)
+
     def follow(self, pool: PoolStatus) -> None:
         self.pool, self._heard_at = pool, time.monotonic()
         if self.now is None or pool.now > self.now or self.now > pool.latest_time:

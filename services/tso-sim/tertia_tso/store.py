@@ -1,5 +1,6 @@
 """The simulator's state on disk: every request that it accepted, their results, and the clock."""
 
+import sqlite3
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -50,6 +51,16 @@ def _content(posted: Request) -> str:
     return posted.model_dump_json(exclude_defaults=True)
 
 
+def _write_result(sql: sqlite3.Connection, result: Result, now: datetime | None) -> bool:
+    answer = result.status, result.revision, result.model_dump_json(), now and now.timestamp()
+    changed = sql.execute(
+        """UPDATE requests SET status = ?, revision = ?, result = ?, answered = ?
+        WHERE id = ? AND revision < ?""",
+        (*answer, result.id, result.revision),
+    )
+    return changed.rowcount > 0
+
+
 class Store:
     """The simulator's requests, orders and clock, in SQLite."""
 
@@ -59,12 +70,17 @@ class Store:
     def close(self) -> None:
         self._database.close()
 
-    def add(self, posted: Request, outgoing: Request) -> Record:
+    def add(
+        self, posted: Request, outgoing: Request, result: Result | None = None, now: datetime | None = None
+    ) -> Record:
+        """With a result, the request never waits."""
         with self._database.transaction() as sql:
             sql.execute(
                 "INSERT INTO requests (id, posted, outgoing) VALUES (?, ?, ?)",
                 (outgoing.id, _content(posted), outgoing.model_dump_json()),
             )
+            if result:
+                _write_result(sql, result, now)
         record = self._first("WHERE id = ?", outgoing.id)
         assert record
         return record
@@ -83,14 +99,8 @@ class Store:
 
     def settle(self, result: Result, now: datetime | None) -> bool:
         """Keep a result, unless it is a repeat, is superseded, or answers no request of ours."""
-        answer = result.status, result.revision, result.model_dump_json(), now and now.timestamp()
         with self._database.transaction() as sql:
-            changed = sql.execute(
-                """UPDATE requests SET status = ?, revision = ?, result = ?, answered = ?
-                WHERE id = ? AND revision < ?""",
-                (*answer, result.id, result.revision),
-            )
-            return changed.rowcount > 0
+            return _write_result(sql, result, now)
 
     def prune(self, before: datetime) -> None:
         """Forget what was answered before this time. The newest stays, so that numbers never repeat."""

@@ -46,6 +46,10 @@ class Coded:
     scheme: str = "A01"
 
 
+UNKNOWN = Coded("UNKNOWN")
+"""Stands in a reply for an id that the schema demands and the document did not give."""
+
+
 @dataclass(frozen=True)
 class Party:
     """The sender or receiver of a market document, with its market role."""
@@ -117,6 +121,10 @@ class Node:
         if len(text) > longest:
             raise self.fault(name, f"has {len(text)} characters; the limit is {longest}")
         return text
+
+    def words(self, name: str) -> str:
+        """Free text on one line. Empty if the element is missing."""
+        return " ".join(word for child in self._children(name) for word in (child.text or "").split())
 
     def code(self, name: str, pattern: str, expected: str) -> str:
         if not re.fullmatch(pattern, text := self.text(name)):

@@ -1,34 +1,35 @@
 """What a pool can offer over a window."""
 
-from datetime import timedelta
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from tertia_shared.core.schema import LocalTime, Schema, Time
+from tertia_shared.market.rules import megawatts
 from tertia_shared.protocol.flexibility import DEFAULT_POINTS, PointCount
-
-QUARTER = timedelta(minutes=15)
+from tertia_shared.protocol.request import Terms
 
 Direction = Literal["up", "down"]
 SIGNS: dict[Direction, int] = {"up": 1, "down": -1}
 
+Megawatts = Annotated[int | float, Field(ge=0, le=1e9), AfterValidator(megawatts)]
 
-class OfferQuery(Schema):
-    """The window for which to ask the pool what it can offer."""
+
+class OfferQuery(Terms):
+    """The window for which to ask the pool what it can offer, and the terms of delivery."""
 
     start: LocalTime | None = None
-    """The start of the next slot if absent."""
+    """If absent, the start of the next slot; with `bids`, the first quarter hour whose gate is open."""
     end: LocalTime | None = None
-    """An hour after the start if absent, or else the end of the plan."""
+    """If absent, an hour later, or else the end of the plan; with `bids`, of the market day too."""
     points: PointCount = DEFAULT_POINTS
     """How many points of its flexibility function each site is asked for."""
     bids: bool = False
     """Also work out bids, for which the sites check each quarter hour."""
     direct: bool = False
     """Also offer the bids for direct activation."""
-    min_bid_mw: int = Field(default=1, ge=1, le=9999)
-    """The market's smallest bid."""
+    min_bid_mw: float | None = Field(default=None, ge=0.001, le=9999)
+    """The market's smallest bid, in place of the pool's setting."""
 
 
 class PriceStep(Schema):
@@ -53,10 +54,13 @@ class Capability(Schema):
 class Bid(Schema):
     """A divisible bid for one quarter hour. Those of one quarter and direction can all be called at once."""
 
+    id: str | None = None
+    """Its mRID. A bid for the same resource, quarter, direction and price step always has the same."""
     start: Time
     direction: Direction
-    quantity_mw: int = Field(ge=1)
-    minimum_mw: int = Field(ge=1)
+    quantity_mw: Megawatts
+    """Zero cancels the bid."""
+    minimum_mw: Megawatts
     price_eur_per_mwh: float
     direct: bool = False
     """Whether it may also be called from any minute of its quarter, to the end of the next."""

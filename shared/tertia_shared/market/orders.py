@@ -1,5 +1,7 @@
 """The `Activation_MarketDocument`: a TSO's order, and in the same form the provider's response."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -7,13 +9,17 @@ from itertools import pairwise
 
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
-from tertia_shared.protocol.ordered_bids import MAX_BIDS, MAX_PERIODS, OrderedBid, OrderedPeriod
-from tertia_shared.protocol.request import Request
+from tertia_shared.protocol.ordered_bids import MAX_BIDS, MAX_PERIODS, BidOutcome, OrderedBid, OrderedPeriod
+from tertia_shared.protocol.request import Request, Result
 
 NAME = "Activation_MarketDocument"
 SCHEDULED, DIRECT, RESPONSE = "A39", "A40", "A41"
 ORDERED = "A10"
+HEARTBEAT = "ACTIVATION_HEARTBEAT"
+"""In place of a bid's id: the TSO only asks whether the provider is there."""
+MANUAL_RESERVE = "A97"
 MAX_MW = 100_000
+_BUSINESS_TYPE = "[ABCZ](?!00)[0-9]{2}"
 _VERSIONS = {cim.namespace("7", "activationdocument", version): version for version in ("6.1", "6.2", "6.3")}
 
 
@@ -77,9 +83,18 @@ class ActivationDocument:
     subject: Party | None = None
     version: str = "6.2"
 
+    @property
+    def is_heartbeat(self) -> bool:
+        return all(series.bid == HEARTBEAT for series in self.series)
+
     def request(self) -> Request:
-        """Where the bids' periods differ, `power_kw` is their peak until the pool's slots are known."""
-        bids = [series.ordered() for series in self.series]
+        """Where the bids' periods differ, `power_kw` is their peak until the pool's slots are known.
+
+        A heartbeat asks for nothing, and does not move the clock.
+        """
+        if self.is_heartbeat:
+            return Request(id=self.order, power_kw=0)
+        bids = [series.ordered() for series in self.series if series.bid != HEARTBEAT]
         periods = [period for bid in bids for period in bid.periods]
         starts = sorted({period.start for period in periods})
         sums_kw = [sum(each.power_kw for each in periods if each.start <= at < each.end) for at in starts]
@@ -97,6 +112,21 @@ def is_repeat(request: Request, earlier: Request) -> bool:
     """Whether both are orders that call the same bids in the same way."""
     calls = [{bid.id: bid.periods for bid in each.bids or []} for each in (request, earlier)]
     return bool(calls[0]) and calls[0] == calls[1]
+
+
+def heartbeat_result(request: Request, trouble: str | None = None) -> Result:
+    """The answer to a heartbeat: the provider is there, or else why it could not deliver."""
+    assert request.id
+    return Result(
+        id=request.id,
+        method=request.method or "pricing",
+        status="failed" if trouble else "fulfilled",
+        reason=trouble,
+        requested_kw=[],
+        delivered_kw=[],
+        seconds=0,
+        bids=[BidOutcome(id=HEARTBEAT, status="unavailable" if trouble else "activated", reason=trouble)],
+    )
 
 
 def read_order(data: bytes) -> ActivationDocument:
@@ -136,13 +166,40 @@ def _check_together(series: tuple[Series, ...]) -> None:
     for bid, other in pairwise(sorted(each.bid for each in series)):
         if bid == other:
             raise XmlError("TimeSeries", f"the bid {bid!r} is ordered twice")
+    series = tuple(each for each in series if each.bid != HEARTBEAT)
     if sum(max(max(period.quantities_mw) for period in each.periods) for each in series) > MAX_MW:
         raise XmlError("TimeSeries", f"the quantities add up to more than {MAX_MW:,} MW; are they in kW?")
     if sum(len(period.quantities_mw) for each in series for period in each.periods) > 10 * MAX_PERIODS:
         raise XmlError("TimeSeries", f"together they have more than {10 * MAX_PERIODS} points")
 
 
+def _heartbeat(node: Node) -> Series:
+    """No public sample shows its form, so whatever cannot be read gets a placeholder in the response."""
+
+    def coded(name: str, longest: int) -> Coded | None:
+        with suppress(XmlError):
+            return node.coded(name, longest)
+        return None
+
+    periods: tuple[Period, ...] = ()
+    with suppress(XmlError):
+        periods = tuple(_period(each, any_quantity=True) for each in node.all("Period", MAX_PERIODS))
+    business_type = node.words("businessType")
+    return Series(
+        bid=HEARTBEAT,
+        provider=coded("resourceProvider_MarketParticipant.mRID", cim.MAX_PARTY) or cim.UNKNOWN,
+        business_type=business_type if re.fullmatch(_BUSINESS_TYPE, business_type) else MANUAL_RESERVE,
+        acquiring_domain=coded("acquiring_Domain.mRID", cim.MAX_AREA) or cim.UNKNOWN,
+        connecting_domain=coded("connecting_Domain.mRID", cim.MAX_AREA) or cim.UNKNOWN,
+        direction=cim.DOWN if node.words("flowDirection.direction") == cim.DOWN else cim.UP,
+        resource=coded("registeredResource.mRID", cim.MAX_ID),
+        periods=periods,
+    )
+
+
 def _series(node: Node, longest_id: int) -> Series:
+    if node.text("mRID", longest_id) == HEARTBEAT:
+        return _heartbeat(node)
     node.code("measurement_Unit.name", cim.MEGAWATT, f"{cim.MEGAWATT} (megawatts)")
     node.code("marketObjectStatus.status", ORDERED, f"{ORDERED} (ordered)")
     periods = sorted(map(_period, node.all("Period", MAX_PERIODS)), key=lambda period: period.start)
@@ -154,7 +211,7 @@ def _series(node: Node, longest_id: int) -> Series:
     return Series(
         bid=node.text("mRID", longest_id),
         provider=node.coded("resourceProvider_MarketParticipant.mRID", cim.MAX_PARTY),
-        business_type=node.code("businessType", "[ABCZ](?!00)[0-9]{2}", "a business type, such as A97"),
+        business_type=node.code("businessType", _BUSINESS_TYPE, "a business type, such as A97"),
         acquiring_domain=node.coded("acquiring_Domain.mRID", cim.MAX_AREA),
         connecting_domain=node.coded("connecting_Domain.mRID", cim.MAX_AREA),
         direction=node.code("flowDirection.direction", f"{cim.UP}|{cim.DOWN}", "A01 (up) or A02 (down)"),
@@ -163,11 +220,11 @@ def _series(node: Node, longest_id: int) -> Series:
     )
 
 
-def _period(node: Node) -> Period:
+def _period(node: Node, any_quantity: bool = False) -> Period:
     (start, end), resolution = node.interval("timeInterval"), node.duration("resolution")
     points = []
     for point in node.all("Point", MAX_PERIODS):
-        if (quantity := point.number("quantity")) <= 0:
+        if (quantity := point.number("quantity")) <= 0 and not any_quantity:
             raise point.fault(
                 "quantity", f"is {quantity}, but should be above 0: flowDirection gives the sign"
             )

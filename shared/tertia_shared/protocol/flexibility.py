@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tertia_shared.core.schema import Schema
+from tertia_shared.core.schema import Schema, Time
 
 PAPER_POINTS = 3
 DEFAULT_POINTS = 9
@@ -27,6 +27,10 @@ class FlexibilityQuestion(Schema):
     """At most this many points. Null asks only for the two ends, with no cost."""
     standing: bool = False
     """Keep the answer ready: work it out again whenever the plan changes."""
+    rebound: tuple[Time, Time] | None = Field(default=None, exclude_if=lambda times: times is None)
+    """Between these two times after the window, the export may change freely. Older agents ignore it."""
+    gross: bool = Field(default=False, exclude_if=lambda gross: not gross)
+    """Do not count what your tariff pays for the energy as a saving. Older agents ignore it."""
 
     @property
     def seconds(self) -> float:

@@ -1,6 +1,8 @@
 """Reading orders, and writing acknowledgements, responses and bids."""
 
+import re
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import pytest
 
@@ -8,7 +10,7 @@ from tertia_shared.market.cim import XmlError, is_xml
 from tertia_shared.market.offers import Bid
 from tertia_shared.market.orders import read_order, write_activation
 from tertia_shared.market.replies import acknowledgement, response
-from tertia_shared.market.reserve_bids import Parties, read_bids, write_bids
+from tertia_shared.market.reserve_bids import Parties, read_bids, with_ids, write_bids
 from tertia_shared.protocol.ordered_bids import BidOutcome
 from tertia_shared.protocol.request import Result
 from tertia_tso.market.orders import random_orders
@@ -132,9 +134,10 @@ def test_a_rejected_order_has_every_bid_unavailable():
 
 @pytest.mark.parametrize("version", ["7.2", "7.4"])
 def test_bids_survive_the_document(version):
-    document = write_bids(BIDS, Parties(provider="A10:7000000000001"), START, version)
+    parties = Parties(provider="A10:7000000000001")
+    document = write_bids(BIDS, parties, START, version)
     received = read_bids(document)
-    assert [each.bid for each in received.bids] == BIDS
+    assert [each.bid for each in received.bids] == with_ids(BIDS, parties)
     assert (received.provider.id.scheme, len({each.id for each in received.bids})) == ("A10", len(BIDS))
     multipart = texts(document, "Bid_TimeSeries/multipartBidIdentification")
     assert (len(multipart), len(set(multipart))) == (24, 12)
@@ -147,14 +150,23 @@ def simulated_orders():
 def test_the_simulator_calls_bids_in_merit_order_and_in_time():
     orders = simulated_orders()
     assert {order.type for order in orders} == {"A39", "A40"}
-    last_end = at(75)
+    last_end = {True: at(75), False: at(75)}
     for order in orders:
         request = read_order(write_activation(order)).request()
         assert request.power_kw in (2000, 3000, -3000)
         assert request.issued_at < request.start
-        assert last_end <= request.start
+        assert last_end[request.power_kw > 0] <= request.start
         assert (request.start.minute % 15 != 0) == (order.type == "A40")
-        last_end = request.end
+        last_end[request.power_kw > 0] = request.end
+
+
+def test_without_a_technical_link_the_simulator_calls_the_same_power_twice():
+    up = [bid for bid in BIDS if bid.direction == "up"]
+    unlinked = re.sub(
+        rb"<linkedBids.*</linkedBidsIdentification>", b"", write_bids(up, Parties(), START, "7.4")
+    )
+    requests = [order.request() for order in random_orders(read_bids(unlinked), at(0), seed=1, count=12)]
+    assert any(one.end > other.start for one, other in pairwise(requests))
 
 
 @reference

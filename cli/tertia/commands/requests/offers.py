@@ -11,31 +11,31 @@ import httpx
 import typer
 
 from tertia.console import terminal
+from tertia.console.options import TermsOptions, option_group
 from tertia.console.rest_client import COORDINATOR_URL, CoordinatorUrl, rest_client
 from tertia.exits import ExitStatus
+from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared import documents
 from tertia_shared.core.errors import InputError
-from tertia_shared.core.schema import FormatVersion
 from tertia_shared.market.offers import Offer, OfferQuery, PriceStep
-from tertia_shared.market.reserve_bids import NAME, Parties, Version, write_bids
+from tertia_shared.market.reserve_bids import NAME, Parties, Version, by_market_day, load_parties, write_bids
+from tertia_shared.market.rules import market_day
 from tertia_shared.protocol.flexibility import DEFAULT_POINTS
 
 _TIME = "Like 2021-03-02T07:00+01:00."
 
 
-class PartiesFile(Parties):
-    """The file that names the parties and areas in a bid document."""
-
-    version: FormatVersion = 1
-
-
+@option_group("terms", TermsOptions)
 def offers(
     pool: Annotated[
         Path | None,
         typer.Argument(metavar="[POOL]", help="A pool to start. Without it, a running system is asked."),
     ] = None,
     start: Annotated[
-        str | None, typer.Option(metavar="TIME", help=_TIME, show_default="the next slot")
+        str | None,
+        typer.Option(
+            metavar="TIME", help=_TIME, show_default="the next slot; with --bids, the first open gate"
+        ),
     ] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help=_TIME, show_default="an hour later")] = None,
     points: Annotated[
@@ -48,7 +48,10 @@ def offers(
         typer.Option(metavar="FILE", help=f"JSON or YAML with its ids: {', '.join(Parties.model_fields)}."),
     ] = None,
     direct: Annotated[bool, typer.Option("--direct", help="Bid for direct activation too.")] = False,
-    min_bid_mw: Annotated[int, typer.Option(help="The market's smallest bid.")] = 1,
+    min_bid_mw: Annotated[
+        float | None, typer.Option(help="The market's smallest bid.", show_default="1, or the pool's setting")
+    ] = None,
+    terms: TermsOptions = TermsOptions(),  # noqa: B008
     url: CoordinatorUrl = COORDINATOR_URL,
     as_json: terminal.JsonOption = False,
 ) -> None:
@@ -65,11 +68,15 @@ def offers(
         raise InputError("--direct and --parties are for bids: add --bids FILE")
     if bids:
         _check_target(bids)
-    ids = documents.load(PartiesFile, parties) if parties else Parties()
+    parties = parties or CoordinatorSettings.load().parties_file
+    ids = load_parties(parties)
     query = _query(start=start, end=end, points=points, bids=bool(bids), direct=direct, min_bid_mw=min_bid_mw)
     with terminal.progress() as show, _coordinator(pool, url, show) as coordinator:
         show("Asking the sites for their flexibility functions")
         parameters = query.model_dump(mode="json", exclude_none=True)
+        parameters |= terms.terms().model_dump(exclude_none=True) | ids.model_dump(
+            include=set(Parties.model_fields)
+        )
         offer = Offer.received(coordinator.get("/v1/offers", params=parameters).content)
     if as_json:
         terminal.print_json(offer.model_dump(mode="json"))
@@ -79,9 +86,21 @@ def offers(
         terminal.note(f"There is no bid, so {bids} is not written.")
         raise typer.Exit(ExitStatus.NOT_FULFILLED)
     if bids and offer.bids:
-        bids.parent.mkdir(parents=True, exist_ok=True)
-        bids.write_bytes(write_bids(offer.bids, ids, offer.now, versions[versions.index(document)]))
-        terminal.note(f"Bids: {bids}" + ("" if parties else " (with placeholder ids; see --parties)"))
+        _write(offer, bids, ids, versions[versions.index(document)], is_placeholder=parties is None)
+
+
+def _write(offer: Offer, path: Path, ids: Parties, version: Version, is_placeholder: bool) -> None:
+    """A document holds one market day, so each further day gets a file with its date."""
+    first, *later = by_market_day(offer.bids or [])
+    files = {path: first} | {path.with_stem(f"{path.stem}-{market_day(day[0].start)}"): day for day in later}
+    for each in files:
+        _check_target(each)
+    if later:
+        terminal.note("The bids cross midnight CET, and a document holds one market day.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for each, bids in files.items():
+        each.write_bytes(write_bids(bids, ids, offer.now, version))
+        terminal.note(f"Bids: {each}" + " (with placeholder ids; see --parties)" * is_placeholder)
 
 
 def _query(**options: Any) -> OfferQuery:

@@ -4,10 +4,12 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from weakref import WeakKeyDictionary
 
-from tertia_agent.scheduling.flexibility_function import flexibility_function
+from tertia_agent.scheduling.bidding.capacity import site_capacity
+from tertia_agent.scheduling.flexibility_function import flexibility_function, gross
 from tertia_agent.scheduling.subproblem import NegotiationError
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
@@ -20,7 +22,7 @@ from tertia_shared.protocol.questions import Window
 MAX_KEPT = 256
 MAX_STANDING = 4
 
-Key = tuple[Window, tuple[float, ...], int | None]
+Key = tuple[Window, tuple[float, ...], int | None, tuple[datetime, datetime] | None]
 
 # The agents of a process work ahead one at a time, which leaves its other threads to negotiations.
 _TURNS: WeakKeyDictionary[Workers, asyncio.Lock] = WeakKeyDictionary()
@@ -37,15 +39,23 @@ class FlexibilityCache:
 
     def answer(self, plan: Plan, survey: Survey, check: Callable[[], None]) -> Flexibility:
         """Blocks while it solves. `check` raises once the answer is no longer wanted."""
-        started = time.thread_time()
-        key = survey.window, tuple(survey.question.shape), survey.question.points
-        if survey.question.standing:
-            self._standing = [*(each for each in self._standing if each != key), key][-MAX_STANDING:]
+        started, site, question = time.thread_time(), self._plan_manager.site, survey.question
+        function = capacity = None
+        if survey.capacity:
+            check()
+            capacity = site_capacity(site, plan, survey.window, survey.capacity)
+        else:
+            key = survey.window, tuple(question.shape), question.points, question.rebound
+            if question.standing:
+                self._standing = [*(each for each in self._standing if each != key), key][-MAX_STANDING:]
+            if (function := self._function(plan, key, check)) and question.gross:
+                function = gross(function, site, plan, survey.window, question.shape)
         return Flexibility(
             request=survey.request,
             negotiation=survey.negotiation,
             round=survey.round,
-            function=self._function(plan, key, check),
+            function=function,
+            capacity=capacity,
             seconds=round(time.thread_time() - started, 5),
         )
 
@@ -85,10 +95,10 @@ class FlexibilityCache:
 
     def _function(self, plan: Plan, key: Key, check: Callable[[], None]) -> FlexibilityFunction | None:
         check()
-        functions, (window, shape, points) = self._functions(plan), key
+        functions, (window, shape, points, rebound) = self._functions(plan), key
         if key not in functions:
             if len(functions) >= MAX_KEPT:
                 functions.clear()
-            question = FlexibilityQuestion(shape=list(shape), points=points)
+            question = FlexibilityQuestion(shape=list(shape), points=points, rebound=rebound)
             functions[key] = flexibility_function(self._plan_manager.site, plan, window, question, check)
         return functions[key]

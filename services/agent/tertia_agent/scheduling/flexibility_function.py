@@ -3,13 +3,15 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
 
 from tertia_agent.fields.limits import TOLERANCE
-from tertia_agent.milp.program import Program
+from tertia_agent.milp.program import Expression, Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
+from tertia_agent.scheduling.bidding.capacity import export_eur_per_mwh
 from tertia_agent.scheduling.subproblem import NegotiationError, add_change_limits, check_window
 from tertia_agent.site.formulation import formulate_site
 from tertia_agent.site.plan import Plan
@@ -48,10 +50,11 @@ class ShapedSite:
         window: Window,
         shape: Sequence[float],
         check: Callable[[], None] = lambda: None,
+        rebound: tuple[datetime, datetime] | None = None,
     ) -> None:
         check_window(plan, window)
         program = Program()
-        _, changes = formulate_site(program, site, plan, window)
+        changes = _formulate(program, site, plan, window, rebound)
         add_change_limits(program, changes, window)
         if len(shape) != len(changes) or not any(shape):
             raise NegotiationError(f"the shape does not fit a window of {len(changes)} slots")
@@ -96,6 +99,36 @@ class ShapedSite:
         return round(solution.values[self._power].item(), POWER_DECIMALS) + 0.0, solution.cost - offset
 
 
+def _formulate(
+    program: Program, site: Site, plan: Plan, window: Window, rebound: tuple[datetime, datetime] | None
+) -> list[Expression]:
+    """The change of export in the window. After it, the change is free in the rebound, and else zero."""
+    if rebound is None:
+        return formulate_site(program, site, plan, window)[1]
+    grid = window.on(plan.grid)
+    end = max(grid.edges[grid.slot_from(rebound[1])], window.end)
+    _, changes = formulate_site(program, site, plan, window.model_copy(update={"end": end}))
+    first = grid.slot_from(window.start)
+    inside, free = (grid.slot_from(time) - first for time in (window.end, rebound[0]))
+    program.add_constraints(*(change == 0 for change in changes[inside:free]))
+    return changes[:inside]
+
+
+def gross(
+    function: FlexibilityFunction, site: Site, plan: Plan, window: Window, shape: Sequence[float]
+) -> FlexibilityFunction:
+    """The function with the tariff's price for the energy added back."""
+    grid = window.on(plan.grid)
+    slots = grid.between(window.start, window.end)
+    eur_per_kw = export_eur_per_mwh(site, grid, slots) / 1000 * float(grid.hours[slots] @ shape)
+    if not (eur_per_kw and function.cost_eur):
+        return function
+    cost_eur = np.array(function.cost_eur) + eur_per_kw * np.array(function.power_kw)
+    return FlexibilityFunction(
+        power_kw=function.power_kw, cost_eur=(cost_eur - cost_eur.min()).round(6).tolist()
+    )
+
+
 def flexibility_function(
     site: Site,
     plan: Plan,
@@ -107,7 +140,7 @@ def flexibility_function(
     if not site.disclose_costs:
         return None
     deadline = time.monotonic() + CORNER_SECONDS
-    shaped = ShapedSite(site, plan, window, question.shape, check)
+    shaped = ShapedSite(site, plan, window, question.shape, check, question.rebound)
     try:
         if question.points is None:
             return FlexibilityFunction(power_kw=sorted({shaped.reach(-1), shaped.reach(1)}), cost_eur=[])

@@ -10,7 +10,8 @@ from tertia_coordinator.optimisation.pool import MethodError
 from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.service import Coordinator
 from tertia_shared.market.offers import Offer, OfferQuery
-from tertia_shared.market.reserve_bids import Parties, Version, write_bids
+from tertia_shared.market.reserve_bids import Parties, Version, by_market_day, with_ids, write_bids
+from tertia_shared.market.rules import end_of_market_day
 from tertia_shared.web.app import Api
 from tertia_shared.web.problems import ProblemError, documented
 
@@ -49,12 +50,20 @@ def add_routes(app: Api, coordinator: Coordinator, stopping: asyncio.Event) -> N
             raise ProblemError.at(409, field, str(error).removeprefix(f"{field} ")) from None
         except MethodError as error:
             raise ProblemError(409, f"The pool has no offer: {error}.") from None
+        given = asked.model_dump(include=asked.model_fields_set & Parties.model_fields.keys())
+        parties = coordinator.offers.parties.model_copy(update=given)
         if asked.document is None:
-            return Response(offer.model_dump_json(), media_type="application/json")
+            named = offer.model_copy(update={"bids": offer.bids and with_ids(offer.bids, parties)})
+            return Response(named.model_dump_json(), media_type="application/json")
         if not offer.bids:
             raise ProblemError(409, " ".join(["The pool has no bid.", *offer.notes]))
+        if len(by_market_day(offer.bids)) > 1:
+            midnight = end_of_market_day(offer.bids[0].start).isoformat()
+            raise ProblemError.at(
+                409, "end", f"a document holds one market day, which ends at midnight CET, {midnight}"
+            )
         return Response(
-            write_bids(offer.bids, asked, offer.now, asked.document), media_type="application/xml"
+            write_bids(offer.bids, parties, offer.now, asked.document), media_type="application/xml"
         )
 
 

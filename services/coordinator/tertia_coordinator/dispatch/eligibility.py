@@ -9,6 +9,7 @@ from tertia_coordinator.dispatch.two_phase_commit import Job
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.requests import rebound, terms
 from tertia_coordinator.requests.admission import Admitted, RejectedError
+from tertia_coordinator.requests.ramps import ramped_slots
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import NOISE_KW, Ledger, Member
 from tertia_shared.core.arrays import Floats
@@ -76,7 +77,7 @@ def job_for(
 ) -> Job:
     """The job that meets the band on top of the shares that agents already have of the request.
 
-    Rebound keeps clear of other commitments on these sites, and of slots that they have not planned.
+    Rebound keeps clear of other commitments on these sites, of bids, and of slots that they have not planned.
     """
     assert request.id
     ours, _ = ledger.grid_and_now
@@ -84,9 +85,15 @@ def job_for(
     wide, coupling = window, band
     if request.allow_rebound and agents:
         taken = rebound.taken_by((each.result for each in ledger.commitments.values()), request, grid)
+        bid = np.zeros(grid.slots, dtype=bool)
+        if ledger.bids_until:  # The rebound waits until after the bids, whatever else lies among them.
+            bid[ramped_slots(grid, window.end, ledger.bids_until.last, request.ramp_minutes)] = True
+            bid[: grid.slot_from(window.end)] = False
+            taken &= ~bid
+            taken[: grid.slot_from(min(window.start, ledger.bids_until.last))] = True
         taken[grid.slot_from(min(ledger.members[agent].until for agent in agents)) :] = True
         plan_kw = ledger.totals_kw(request.zone)[1][grid.parents(ours)]
-        wide, coupling = rebound.widen(request, grid, window, band, plan_kw, taken)
+        wide, coupling = rebound.widen(request, grid, window, band, plan_kw, taken, bid)
     lead = grid.slot_from(window.start) - grid.slot_from(wide.start)
     windows = {}
     if request.one_way:

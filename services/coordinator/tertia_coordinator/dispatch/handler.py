@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from tertia_coordinator.agents.rollover import Rollover
 from tertia_coordinator.dispatch import eligibility
 from tertia_coordinator.dispatch.bus_pool import RoundStatistics
+from tertia_coordinator.dispatch.deactivation import Deactivation
 from tertia_coordinator.dispatch.two_phase_commit import INTERNAL_ERROR, Agreement, Job, TwoPhaseCommit
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.pool import Dispatch, MethodError
@@ -24,7 +26,7 @@ from tertia_coordinator.state.ledger import Ledger
 from tertia_coordinator.state.store import Queued, Store
 from tertia_coordinator.state.views import Counters
 from tertia_shared.core.arrays import Floats
-from tertia_shared.protocol.request import MAX_INCIDENTS, Effort, Result, Round
+from tertia_shared.protocol.request import MAX_INCIDENTS, Effort, Incident, Request, Result, Round
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +42,10 @@ class RequestHandler:
         rollover: Rollover,
         settings: CoordinatorSettings,
         counters: Counters,
+        check_order: Callable[[Request], list[Incident]] | None = None,
     ) -> None:
+        """`check_order` holds an order against the bid book. It is served whatever that finds."""
+        self._check_order = check_order
         self._ledger, self._store, self._two_phase = ledger, store, two_phase
         self._rollover, self._settings, self._counters = rollover, settings, counters
 
@@ -52,13 +57,17 @@ class RequestHandler:
             return
         if ledger.clock.is_wall and request.issued_at and request.issued_at > ledger.now:
             request = request.model_copy(update={"issued_at": ledger.now})
+        if request.deactivates:
+            await self._deactivate(queued, request)
+            return
+        mismatches = self._check_order(request) if self._check_order and request.bids else []
         flow = RequestFlow(
             request, self._settings.method, lambda: ledger.grid_and_now, self._settings.terms()
         )
         try:
             job = await self._admit(flow)
         except RejectedError as error:
-            await self._close(flow.rejected(error, seconds=queued.seconds))
+            await self._close(flow.rejected(error, seconds=queued.seconds, incidents=mismatches))
             return
         except sqlite3.Error:
             raise
@@ -67,7 +76,25 @@ class RequestHandler:
             await self._fail(queued, INTERNAL_ERROR)
             return
         with self._two_phase.showing(flow.request, flow.admitted.requested_kw) as statistics:
-            await self._negotiate(queued, flow, job, statistics)
+            await self._negotiate(queued, flow, job, statistics, mismatches)
+
+    async def _deactivate(self, queued: Queued, request: Request) -> None:
+        """Its own result delivers nothing. The order's result is amended."""
+        fields: dict[str, Any] = {
+            "id": queued.id,
+            "method": "pricing",
+            "requested_kw": [],
+            "delivered_kw": [],
+        }
+        try:
+            deactivation = Deactivation(request, self._ledger, self._two_phase)
+        except RejectedError as error:
+            await self._close(Result(**fields, status="rejected", reason=str(error), seconds=queued.seconds))
+            return
+        with self._two_phase.showing(request, np.zeros(0)) as statistics:
+            agreement = await deactivation.carry_out(statistics)
+            fields |= {"bids": deactivation.outcomes, "rounds": statistics.rounds, "seconds": queued.seconds}
+            await self._close(Result(**fields, status="fulfilled"), statistics.history, agreement)
 
     async def _admit(self, flow: RequestFlow) -> Job:
         """The clock cannot go back, so it moves only after all that may reject the request."""
@@ -107,7 +134,12 @@ class RequestHandler:
         await self._close(results.unserved(request, None, "failed", reason, seconds=queued.seconds))
 
     async def _negotiate(
-        self, queued: Queued, flow: RequestFlow, job: Job, statistics: RoundStatistics
+        self,
+        queued: Queued,
+        flow: RequestFlow,
+        job: Job,
+        statistics: RoundStatistics,
+        mismatches: list[Incident],
     ) -> None:
         ledger, admitted, started = self._ledger, flow.admitted, time.process_time()
 
@@ -119,7 +151,7 @@ class RequestHandler:
                     statistics.bytes / max([1, *(each.agents for each in statistics.history)])
                 ),
             )
-            incidents = statistics.incidents[:MAX_INCIDENTS]
+            incidents = [*mismatches, *statistics.incidents][:MAX_INCIDENTS]
             return {
                 "rounds": statistics.rounds,
                 "effort": effort,

@@ -2,17 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from datetime import datetime
 
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
-from tertia_coordinator.market.offers import make_offer, offer_window
+from tertia_coordinator.market.offers import OfferMaker, offer_window
 from tertia_coordinator.optimisation.pool import MethodError
 from tertia_coordinator.requests.admission import RejectedError
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.ledger import Ledger
 from tertia_shared.market.offers import Offer, OfferQuery
+from tertia_shared.market.prices import MarketPrices
+from tertia_shared.market.reserve_bids import load_parties
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,19 @@ class BusyError(Exception):
     """Too many offers wait."""
 
 
+async def unless_needed(work: Coroutine[None, None, None], is_needed_elsewhere: Callable[[], bool]) -> None:
+    """Do this work, and drop it as soon as the pool is needed for something else."""
+    task = asyncio.create_task(work)
+    try:
+        while not (task.done() or is_needed_elsewhere()):
+            await asyncio.wait([task], timeout=_LOOK_SECONDS)
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    if not task.cancelled():
+        task.result()
+
+
 class OfferQueue:
     """Holds the calls for offers until the pool is free to answer them."""
 
@@ -35,7 +50,9 @@ class OfferQueue:
         two_phase: TwoPhaseCommit,
         settings: CoordinatorSettings,
         wake: Callable[[], None],
+        prices: MarketPrices | None = None,
     ) -> None:
+        self.parties, self._prices = load_parties(settings.parties_file), prices
         self._ledger, self._two_phase, self._settings, self._wake = ledger, two_phase, settings, wake
         self._waiting: list[tuple[OfferQuery, asyncio.Future[Offer]]] = []
         self._looked_ahead_from: datetime | None = None
@@ -45,7 +62,7 @@ class OfferQueue:
         self._forget_finished()
         if len(self._waiting) >= MAX_WAITING:
             raise BusyError
-        offer_window(query, *self._ledger.grid_and_now)
+        offer_window(query, self._settings, *self._ledger.grid_and_now)
         future: asyncio.Future[Offer] = asyncio.get_running_loop().create_future()
         self._waiting.append((query, future))
         self._wake()
@@ -58,13 +75,7 @@ class OfferQueue:
         if not self._waiting or is_needed_elsewhere():
             return False
         query, future = self._waiting[0]
-        task = asyncio.create_task(self._answer(query, future))
-        try:
-            while not (task.done() or future.cancelled() or is_needed_elsewhere()):
-                await asyncio.wait([task], timeout=_LOOK_SECONDS)
-        finally:
-            task.cancel()
-            await asyncio.wait([task])
+        await unless_needed(self._answer(query, future), lambda: future.cancelled() or is_needed_elsewhere())
         return True
 
     def _forget_finished(self) -> None:
@@ -76,7 +87,9 @@ class OfferQueue:
             return
         query = OfferQuery(points=self._settings.flexibility_points)
         with suppress(RejectedError, BusyError):
-            if (start := offer_window(query, *self._ledger.grid_and_now).start) != self._looked_ahead_from:
+            if (
+                start := offer_window(query, self._settings, *self._ledger.grid_and_now).start
+            ) != self._looked_ahead_from:
                 self.ask(query).add_done_callback(lambda future: future.cancelled() or future.exception())
                 self._looked_ahead_from = start
 
@@ -94,5 +107,9 @@ class OfferQueue:
 
     async def _make(self, query: OfferQuery) -> Offer:
         grid, now = self._ledger.grid_and_now
-        async with self._two_phase.consultation(LABEL, offer_window(query, grid, now)) as pool:
-            return await make_offer(pool.survey, query, grid, now)
+        window = offer_window(query, self._settings, grid, now)
+        committed = (each.result.start for each in self._ledger.commitments.values())
+        taken_from = min((start for start in committed if start and start >= window.end), default=None)
+        async with self._two_phase.consultation(LABEL, window) as pool:
+            maker = OfferMaker(pool.survey, query, self._settings, self._prices, grid, now)
+            return await maker.offer(taken_from)

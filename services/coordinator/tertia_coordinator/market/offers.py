@@ -1,19 +1,22 @@
 """What the pool can offer over a window, and the bids that follow from it."""
 
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 
+from tertia_coordinator.market import sizing
 from tertia_coordinator.optimisation.merit_order import MeritOrder
 from tertia_coordinator.requests import admission
 from tertia_coordinator.requests.admission import RejectedError
+from tertia_coordinator.requests.rebound import REACH
+from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.market.offers import (
-    QUARTER,
     SIGNS,
     Bid,
     Capability,
@@ -22,24 +25,32 @@ from tertia_shared.market.offers import (
     OfferQuery,
     PriceStep,
 )
+from tertia_shared.market.prices import MarketPrices
+from tertia_shared.market.rules import QUARTER, MarketRules, end_of_market_day, quarter_of
 from tertia_shared.protocol.flexibility import FlexibilityFunction, FlexibilityQuestion
 from tertia_shared.protocol.questions import Window
-from tertia_shared.protocol.request import Request
+from tertia_shared.protocol.request import Request, Terms
 
 DEFAULT_LENGTH = timedelta(hours=1)
 LONGEST = timedelta(hours=25)
 CURVE_STEPS = 20
-BID_STEPS = 5
 _DIRECT_STARTS = (timedelta(0), timedelta(minutes=7))
 
 Survey: TypeAlias = Callable[[Window, FlexibilityQuestion], Awaitable[dict[int, FlexibilityFunction | None]]]
 """Asks the pool. Those who answer have an entry, which is None if they decline."""
 
 
-def offer_window(query: OfferQuery, grid: TimeGrid, now: datetime) -> Window:
+def offer_window(query: OfferQuery, rules: MarketRules, grid: TimeGrid, now: datetime) -> Window:
     """Raises `RejectedError`. Nothing may change before the start, since an order can come that late."""
-    start = query.start or admission.free_from(grid, now)
-    end = query.end or grid.edges[grid.slot_from(start + DEFAULT_LENGTH)]
+    start, length = query.start or admission.free_from(grid, now), DEFAULT_LENGTH
+    if query.bids:
+        start = query.start or grid.edges[grid.slot_from(rules.first_open(now))]
+        length = min(length, end_of_market_day(start) - start)
+        if start >= grid.end and not query.start:
+            raise RejectedError(
+                f"the gate has closed for all of the plan, which ends at {grid.end.isoformat()}"
+            )
+    end = query.end or grid.edges[grid.slot_from(start + length)]
     if query.end and end - start > LONGEST:
         raise RejectedError(f"the window is longer than the limit of {LONGEST // timedelta(hours=1)} hours")
     if end <= start:
@@ -49,112 +60,178 @@ def offer_window(query: OfferQuery, grid: TimeGrid, now: datetime) -> Window:
     return _window(grid, start, end)
 
 
-async def make_offer(survey: Survey, query: OfferQuery, grid: TimeGrid, now: datetime) -> Offer:
-    window = offer_window(query, grid, now)
-    question = FlexibilityQuestion(shape=_constant(grid, window), points=query.points, standing=True)
-    functions = list((await survey(window, question)).values())
-    curve = _Curve(MeritOrder(functions), (window.end - window.start) / timedelta(hours=1))
-    notes = [
-        f"The pool can hold {abs(curve.reach_kw(direction)):,.0f} kW {direction}, "
-        f"which is below the minimum bid size of {query.min_bid_mw} MW."
-        for direction in SIGNS
-        if _whole_mw(curve.reach_kw(direction)) < query.min_bid_mw
-    ]
-    if declined := functions.count(None):
-        notes.append(
-            f"{declined} of {len(functions)} sites decline to give their costs, and are not counted."
+def rebound_after(
+    end: datetime, terms: Terms, taken_from: datetime | None = None
+) -> tuple[datetime, datetime] | None:
+    """When the sites may recover from a delivery: clear of its ramp, and of any later commitment's."""
+    half_ramp = timedelta(minutes=(terms.ramp_minutes or 0) / 2)
+    until = min(end + REACH, quarter_of(taken_from - half_ramp)) if taken_from else end + REACH
+    return (end + half_ramp, until) if terms.allow_rebound and end + half_ramp < until else None
+
+
+class OfferMaker:
+    """Asks the sites for one offer, and works out its bids."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        query: OfferQuery,
+        settings: CoordinatorSettings,
+        prices: MarketPrices | None,
+        grid: TimeGrid,
+        now: datetime,
+    ) -> None:
+        self._survey, self._query, self._prices, self._grid, self._now = survey, query, prices, grid, now
+        self._rules = settings.model_copy(update={"min_bid_mw": query.min_bid_mw or settings.min_bid_mw})
+        self._terms = settings.terms(Terms(**{name: getattr(query, name) for name in Terms.model_fields}))
+        self._window = offer_window(query, settings, grid, now)
+        self._notes: list[str] = []
+
+    async def offer(self, taken_from: datetime | None = None) -> Offer:
+        """`taken_from` is the start of the first commitment after the window."""
+        window, notes, least_mw = self._window, self._notes, self._rules.least_mw
+        question = FlexibilityQuestion(
+            shape=_constant(self._grid, window),
+            points=self._query.points,
+            standing=True,
+            rebound=rebound_after(window.end, self._terms, taken_from),
         )
-    bids = None
-    if query.bids:
-        bids = await _bids(survey, query, grid, window, curve)
-        if not _quarters(window):
+        functions = list((await self._survey(window, question)).values())
+        curves = self._curves(functions)
+        notes += [
+            f"The pool can hold {curve.reach_kw:,.0f} kW {direction}, "
+            f"which is below the minimum bid size of {least_mw:g} MW."
+            for direction, curve in curves.items()
+            if self._rules.rounded_down(curve.reach_kw / 1000) < least_mw
+        ]
+        is_large_enough = len(notes) < len(curves)
+        if declined := functions.count(None):
+            notes.append(
+                f"{declined} of {len(functions)} sites decline to give their costs, and are not counted."
+            )
+        bids: list[Bid] | None = [] if self._query.bids else None
+        if self._query.bids and not _quarters(window):
             notes.append("The window holds no whole quarter hour, so there is no bid.")
-        elif not bids and max(_whole_mw(curve.reach_kw(each)) for each in SIGNS) >= query.min_bid_mw:
-            notes.append("Called for any one quarter hour, the pool is below the minimum bid size.")
-    return Offer(
-        start=window.start,
-        end=window.end,
-        now=now,
-        agents=len(functions) - declined,
-        declined=declined,
-        up=curve.capability("up"),
-        down=curve.capability("down"),
-        bids=bids,
-        notes=notes,
-    )
+        elif self._query.bids and is_large_enough:
+            bids = await self._bids(question, curves, taken_from)
+        return Offer(
+            start=window.start,
+            end=window.end,
+            now=self._now,
+            agents=len(functions) - declined,
+            declined=declined,
+            up=curves["up"].capability(),
+            down=curves["down"].capability(),
+            bids=bids,
+            notes=notes,
+        )
+
+    def _curves(self, functions: Sequence[FlexibilityFunction | None]) -> dict[Direction, "_Curve"]:
+        hours = (self._window.end - self._window.start) / timedelta(hours=1)
+        return {
+            direction: _Curve(
+                MeritOrder(
+                    [_one_way(each, sign) if each and self._terms.one_way else each for each in functions]
+                ),
+                sign,
+                hours,
+            )
+            for direction, sign in SIGNS.items()
+        }
+
+    async def _bids(
+        self, question: FlexibilityQuestion, curves: dict[Direction, "_Curve"], taken_from: datetime | None
+    ) -> list[Bid]:
+        """A bid is no larger than what the pool can hold both over the window and over its quarter alone."""
+        rules, quarters, prices = self._rules, _quarters(self._window), self._prices
+        day_ahead = [prices.known("day_ahead", each, self._now) if prices else None for each in quarters]
+        if is_gross := None in day_ahead:
+            gross = await self._survey(self._window, question.model_copy(update={"gross": True}))
+            curves = self._curves(list(gross.values()))
+        if is_gross and prices:
+            self._notes.append("A day-ahead price is not known, so the sites' tariffs stand in for it.")
+        bids, is_large_enough = list[Bid](), False
+        for start, price in zip(quarters, day_ahead, strict=True):
+            direct = self._query.direct and start + 2 * QUARTER <= self._grid.end
+            alone_kw = await self._alone_kw(start, direct, taken_from)
+            for direction, curve in curves.items():
+                sizes_mw = sizing.step_sizes(
+                    min(curve.reach_kw, alone_kw[direction]) / 1000, rules, rules.bid_price_steps
+                )
+                is_large_enough |= bool(sizes_mw)
+                mean_price = partial(curve.mean_price, energy_eur_per_mwh=0 if is_gross else price or 0)
+                steps = sizing.priced(
+                    sizes_mw, mean_price, curve.sign, rules, price, rules.bid_margin_eur_per_mwh
+                )
+                bids += sizing.bids(sizing.merged(steps, rules), start, direction, direct, rules).values()
+        if not bids:
+            self._notes.append(
+                f"No bid covers its cost within the cap of {rules.max_bid_eur_per_mwh:g} EUR/MWh."
+                if is_large_enough
+                else "Called for any one quarter hour, the pool is below the minimum bid size."
+            )
+        elif bids[0].start < (first_open := rules.first_open(self._now)):
+            self._notes.append(
+                f"The gate has closed for the quarter hours before {first_open.isoformat()}. "
+                "A TSO rejects a document that has a bid for any of them."
+            )
+        return bids
+
+    async def _alone_kw(
+        self, start: datetime, direct: bool, taken_from: datetime | None
+    ) -> dict[Direction, float]:
+        """What the pool can hold if only this quarter's bids are called."""
+        calls = [(start, start + QUARTER)]
+        calls += [(start + delay, start + 2 * QUARTER) for delay in _DIRECT_STARTS if direct]
+        reach_kw = dict.fromkeys(SIGNS, math.inf)
+        for call in (_window(self._grid, *times) for times in calls):
+            if call != self._window:
+                rebound = rebound_after(max(call.end, self._window.end), self._terms, taken_from)
+                question = FlexibilityQuestion(
+                    shape=_constant(self._grid, call), points=None, rebound=rebound
+                )
+                ends = [each for each in (await self._survey(call, question)).values() if each]
+                for direction, end in zip(SIGNS, (-1, 0), strict=True):
+                    reach_kw[direction] = min(
+                        reach_kw[direction], abs(sum(each.power_kw[end] for each in ends))
+                    )
+        return reach_kw
 
 
 class _Curve:
-    """The pool's merit order, read as power within reach and its price."""
+    """The pool's merit order in one direction, read as power within reach and its price."""
 
-    def __init__(self, merit_order: MeritOrder, hours: float) -> None:
-        self._merit_order, self._hours = merit_order, hours
+    def __init__(self, merit_order: MeritOrder, sign: int, hours: float) -> None:
+        self._merit_order, self.sign, self._hours = merit_order, sign, hours
+        self.reach_kw = max(merit_order.most_kw if sign > 0 else -merit_order.least_kw, 0.0)
 
-    def reach_kw(self, direction: Direction) -> float:
-        order = self._merit_order
-        return max(order.most_kw, 0.0) if direction == "up" else min(order.least_kw, 0.0)
-
-    def price(self, from_kw: float, to_kw: float) -> float:
-        """The mean marginal cost between two powers, in €/MWh."""
-        return (self._cost_eur(to_kw) - self._cost_eur(from_kw)) / ((to_kw - from_kw) * self._hours / 1000)
+    def mean_price(self, from_kw: float, to_kw: float, energy_eur_per_mwh: float = 0.0) -> float:
+        """The mean marginal cost between two powers in the curve's direction, in €/MWh."""
+        energy_mwh = self.sign * (to_kw - from_kw) * self._hours / 1000
+        return (self._cost_eur(to_kw) - self._cost_eur(from_kw)) / energy_mwh + energy_eur_per_mwh
 
     def _cost_eur(self, power_kw: float) -> float:
-        return self._merit_order.cost_eur(power_kw) - self._merit_order.cost_eur(0.0)
+        return self._merit_order.cost_eur(self.sign * power_kw) - self._merit_order.cost_eur(0.0)
 
-    def capability(self, direction: Direction) -> Capability:
-        reach_kw = math.trunc(self.reach_kw(direction) * 1000) / 1000
+    def capability(self) -> Capability:
+        reach_kw = math.trunc(self.reach_kw * 1000) / 1000
         curve = [
             PriceStep(
-                power_kw=round(to_kw, 3),
-                price_eur_per_mwh=round(self.price(from_kw, to_kw), 2),
+                power_kw=round(self.sign * to_kw, 3),
+                price_eur_per_mwh=round(self.mean_price(from_kw, to_kw), 2),
                 cost_eur=round(self._cost_eur(to_kw), 2),
             )
             for from_kw, to_kw in pairwise(np.linspace(0, reach_kw, CURVE_STEPS + 1).tolist())
             if reach_kw
         ]
-        return Capability(power_kw=reach_kw, curve=curve)
-
-    def steps(self, direction: Direction, total_mw: int, least_mw: int) -> dict[float, int]:
-        """Whole megawatts by their price, in merit order. Prices are rounded so that no bid makes a loss."""
-        sign, count = SIGNS[direction], min(BID_STEPS, total_mw // least_mw)
-        steps: dict[float, int] = {}
-        for from_mw, to_mw in pairwise(total_mw * step // count for step in range(count + 1) if count):
-            cents = 100 * self.price(sign * 1000 * from_mw, sign * 1000 * to_mw)
-            price = sign * math.ceil(round(sign * cents, 4)) / 100
-            steps[price] = steps.get(price, 0) + to_mw - from_mw
-        return steps
+        return Capability(power_kw=self.sign * reach_kw + 0.0, curve=curve)
 
 
-async def _bids(
-    survey: Survey, query: OfferQuery, grid: TimeGrid, window: Window, curve: _Curve
-) -> list[Bid]:
-    """A bid is no larger than what the pool can hold both over the window and over its quarter alone."""
-    held_mw = {direction: _whole_mw(curve.reach_kw(direction)) for direction in SIGNS}
-    bids: list[Bid] = []
-    for start in _quarters(window) if max(held_mw.values()) >= query.min_bid_mw else []:
-        direct = query.direct and start + 2 * QUARTER <= grid.end
-        calls = [(start, start + QUARTER)]
-        calls += [(start + delay, start + 2 * QUARTER) for delay in _DIRECT_STARTS if direct]
-        sizes_mw = dict(held_mw)
-        for call in (_window(grid, *times) for times in calls):
-            if call != window:
-                ends = await survey(call, FlexibilityQuestion(shape=_constant(grid, call), points=None))
-                for direction, end in zip(SIGNS, (-1, 0), strict=True):
-                    reach_kw = sum(function.power_kw[end] for function in ends.values() if function)
-                    sizes_mw[direction] = min(sizes_mw[direction], _whole_mw(reach_kw))
-        bids += [
-            Bid(
-                start=start,
-                direction=direction,
-                quantity_mw=quantity_mw,
-                minimum_mw=query.min_bid_mw,
-                price_eur_per_mwh=price,
-                direct=direct,
-            )
-            for direction, size_mw in sizes_mw.items()
-            for price, quantity_mw in curve.steps(direction, size_mw, query.min_bid_mw).items()
-        ]
-    return bids
+def _one_way(function: FlexibilityFunction, sign: int) -> FlexibilityFunction:
+    """The part of the function that does not go against this direction."""
+    power_kw = sorted({0.0, *(kw for kw in function.power_kw if sign * kw > 0)})
+    cost_eur = np.interp(power_kw, function.power_kw, function.cost_eur)
+    return FlexibilityFunction(power_kw=power_kw, cost_eur=(cost_eur - cost_eur.min()).tolist())
 
 
 def _quarters(window: Window) -> list[datetime]:
@@ -169,7 +246,3 @@ def _window(grid: TimeGrid, start: datetime, end: datetime) -> Window:
 def _constant(grid: TimeGrid, window: Window) -> list[float]:
     split = window.on(grid)
     return [1.0] * len(split.hours[split.between(window.start, window.end)])
-
-
-def _whole_mw(power_kw: float) -> int:
-    return int((abs(power_kw) + 1e-3) // 1000)

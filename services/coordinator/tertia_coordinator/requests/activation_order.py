@@ -44,7 +44,7 @@ class ActivationOrder:
             raise RejectedError("; ".join(list(dict.fromkeys(self._rejected.values()))[:3]))
         self.admitted = _admit(request, self._open, grid, now)
         starts = self.admitted.window.on(grid).edges[self.admitted.slots]
-        self._power_kw = np.array([_power_kw([bid], starts) for bid in self._open])
+        self._power_kw = np.array([ordered_kw([bid], starts) for bid in self._open])
         self._chosen = np.ones(len(self._open), dtype=bool)
         self._left = _subsets(np.abs(self._power_kw) @ self.admitted.coupling.hours)
         self._shortfall: str | None = None
@@ -129,7 +129,8 @@ def _band(request: Request, power_kw: Floats, hours: Floats) -> Coupling:
     return admission.band_of(request.model_copy(update={"power_kw": power_kw.tolist()}), hours)
 
 
-def _power_kw(bids: Iterable[OrderedBid], starts: tuple[datetime, ...]) -> Floats:
+def ordered_kw(bids: Iterable[OrderedBid], starts: tuple[datetime, ...]) -> Floats:
+    """The sum of these bids at each of these times."""
     periods = [period for bid in bids for period in bid.periods]
     sums = [sum(each.power_kw for each in periods if each.start <= start < each.end) for start in starts]
     return np.array(sums, dtype=float)
@@ -141,7 +142,7 @@ def _admit(request: Request, bids: list[OrderedBid], grid: TimeGrid, now: dateti
     split = grid
     for each in times:
         split = split.split(each)
-    power_kw = _power_kw(bids, split.edges[split.between(times[0], times[-1])]).tolist()
+    power_kw = ordered_kw(bids, split.edges[split.between(times[0], times[-1])]).tolist()
     is_shaped = len(set(power_kw)) > 1
     plain = {
         "start": times[0],

@@ -36,10 +36,11 @@ def widen(
     band: Coupling,
     plan_kw: Floats,
     taken: Bools | None = None,
+    skipped: Bools | None = None,
 ) -> tuple[Window, Coupling]:
     """The window and coupling to negotiate. Rebound earns nothing, and stops at slots that are `taken`.
 
-    It skips the slots that the request's ramps reach into: there, every site keeps its export.
+    It skips the slots that the request's ramps reach into, and `skipped`: there, every site keeps its export.
 
     `plan_kw` is the export of the sites concerned, in every slot of the grid. The cap is (2d) and (2e) of
     Olivella-Rosell 2020, on the net export, since that is all that the meters tell.
@@ -56,7 +57,7 @@ def widen(
         aim_kw = plan_kw.copy()
         aim_kw[inner] += (band.lower_kw + band.upper_kw) / 2
         cap = np.abs(aim_kw[first:stop]).max()
-    ramping = np.zeros(grid.slots, dtype=bool)
+    ramping = np.zeros(grid.slots, dtype=bool) if skipped is None else skipped.copy()
     ramping[ramped_slots(grid, window.start, window.end, request.ramp_minutes)] = True
     ramping[inner] = False
     lower_kw, upper_kw = (np.where(ramping, 0.0, limit - plan_kw) for limit in (-cap, cap))

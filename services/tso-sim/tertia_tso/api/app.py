@@ -13,16 +13,18 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from tertia_shared.core.schema import Schema
+from tertia_shared.market import replies
 from tertia_shared.market.cim import is_xml
+from tertia_shared.market.orders import read_order
 from tertia_shared.protocol.messages import Clock, PoolStatus
-from tertia_shared.protocol.request import MethodName, Request, Result, Status
+from tertia_shared.protocol.request import Aim, MethodName, Request, Result, Status, Terms
 from tertia_shared.web.app import Api, create_app
 from tertia_shared.web.bodies import json_body, read_json
 from tertia_shared.web.ids import PathId, path_segment
 from tertia_shared.web.problems import ProblemError, documented
-from tertia_tso.api import orders
+from tertia_tso.api import market, orders
 from tertia_tso.settings import TsoSettings
-from tertia_tso.simulator import Simulator
+from tertia_tso.simulator import Simulator, deactivation_id
 from tertia_tso.store import Record
 
 Wait = Annotated[bool, Query(description="Answer only when the result is there.")]
@@ -30,6 +32,8 @@ OrderMethod = Annotated[MethodName | None, Query(description="For an order in XM
 OrderTolerance = Annotated[
     float | None, Query(ge=0, lt=1, description="For an order in XML. The default is 0.05.")
 ]
+_ORDER_TERM = "For an order in XML, in place of the pool's setting."
+OrderSwitch = Annotated[bool | None, Query(description=_ORDER_TERM)]
 
 _LOOK_UP_SECONDS = 0.5
 """How often a waiting call looks whether its caller has left or the service stops."""
@@ -55,6 +59,7 @@ def create_api(settings: TsoSettings, simulator: Simulator, stopping: asyncio.Ev
     _add_requests(app, settings, simulator, stopping)
     _add_replies(app, settings, simulator, stopping)
     _add_clock(app, simulator)
+    market.add_routes(app, simulator)
 
     @app.get("/", include_in_schema=False)
     async def home() -> RedirectResponse:
@@ -94,7 +99,14 @@ def _add_requests(app: Api, settings: TsoSettings, simulator: Simulator, stoppin
         openapi_extra=body,
     )
     async def submit_request(
-        call: Call, wait: Wait = False, method: OrderMethod = None, tolerance: OrderTolerance = None
+        call: Call,
+        wait: Wait = False,
+        method: OrderMethod = None,
+        tolerance: OrderTolerance = None,
+        allow_rebound: OrderSwitch = None,
+        one_way: OrderSwitch = None,
+        aim: Annotated[Aim | None, Query(description=_ORDER_TERM)] = None,
+        ramp_minutes: Annotated[float | None, Query(ge=0, le=60, description=_ORDER_TERM)] = None,
     ) -> Response:
         """Store a request and publish it. Posting the same request again changes nothing.
 
@@ -103,9 +115,11 @@ def _add_requests(app: Api, settings: TsoSettings, simulator: Simulator, stoppin
         """
         given = {"method": method, "tolerance": tolerance}
         terms: dict[str, object] = {name: value for name, value in given.items() if value is not None}
+        own = Terms(allow_rebound=allow_rebound, one_way=one_way, aim=aim, ramp_minutes=ramp_minutes)
+        stated = own.model_dump(exclude_none=True)
         if is_xml(order := await call.body()) or "xml" in call.headers.get("Content-Type", ""):
-            return await submit_order(call, order, terms, wait)
-        for name in terms:
+            return await submit_order(call, order, terms | ({"order_terms": own} if stated else {}), wait)
+        for name in terms | stated:
             raise ProblemError.at(422, name, "is a parameter for orders in XML; put it in the request's body")
         record = simulator.submit(await read_json(call, Request))
         return _answer(await settled(record, call)) if wait else _receipt(record)
@@ -116,9 +130,9 @@ def _add_requests(app: Api, settings: TsoSettings, simulator: Simulator, stoppin
         except ProblemError as error:
             if error.problem.status not in (409, 422):
                 raise
-            return orders.refusal(call, order, error)
+            return orders.refusal(call, replies.acknowledgement(order, error.problem.detail), error)
         if not orders.wants_xml(call):
-            return _answer(await settled(record, call)) if wait else _receipt(record)
+            return _answer(simulator.amended(await settled(record, call))) if wait else _receipt(record)
         if wait:
             return orders.response(order, await settled(record, call), _location(record))
         return orders.acknowledgement(order, 202, _location(record))
@@ -143,7 +157,7 @@ def _add_replies(app: Api, settings: TsoSettings, simulator: Simulator, stopping
         order, record = simulator.store.order(order_id), simulator.store.get(order_id)
         if order is None or record is None:
             raise ProblemError.at(404, "id", "no order has this id")
-        return order, record
+        return order, simulator.store.get(deactivation_id(read_order(order))) or record
 
     @app.get(
         "/v1/requests/{id}/acknowledgement", tags=["orders"], response_class=Response, responses=documents
@@ -179,7 +193,7 @@ def _add_clock(app: Api, simulator: Simulator) -> None:
         openapi_extra=json_body(app, Clock, example={"now": "2021-03-02T06:45:00+01:00"}),
     )
     async def set_clock(call: Call) -> PoolStatus:
-        """Move the clock forward without a request."""
+        """Move the clock forward without a request. It waits for any bids and calls that are due."""
         await simulator.set_clock((await read_json(call, Clock)).now)
         return await get_clock()
 

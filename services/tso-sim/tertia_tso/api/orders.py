@@ -18,10 +18,9 @@ def wants_xml(call: Call) -> bool:
     return "/xml" in call.headers.get("Accept", "")
 
 
-def refusal(call: Call, order: bytes, error: ProblemError) -> Response:
+def refusal(call: Call, acknowledgement: bytes, error: ProblemError) -> Response:
     """The negative acknowledgement: alone, or as a member of the problem document."""
     problem = error.problem
-    acknowledgement = replies.acknowledgement(order, problem.detail)
     if wants_xml(call):
         return Response(acknowledgement, problem.status, media_type=XML)
     body = problem.model_dump() | {"acknowledgement": acknowledgement.decode()}
