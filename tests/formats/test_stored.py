@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tertia.commands.requests.offers import PartiesFile
 from tertia.runner.results import Origin, Schedule
 from tertia_agent.microgrid.generator_network import GeneratorNetwork
 from tertia_agent.scheduling.load_site import load_site
@@ -26,6 +25,7 @@ from tertia_shared.broker.authority import Authority
 from tertia_shared.broker.local import last_endpoint
 from tertia_shared.core.errors import InputError
 from tertia_shared.market.orders import read_order
+from tertia_shared.market.reserve_bids import PartiesFile
 from tertia_shared.protocol import messages, subjects
 from tertia_shared.protocol.request import Request, Result
 from tertia_tso.request_scripts import Script

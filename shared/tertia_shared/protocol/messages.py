@@ -15,6 +15,13 @@ from tertia_shared.core.schema import Schema, Time, Zone
 from tertia_shared.core.time_grid import TimeGrid
 from tertia_shared.protocol import subjects
 from tertia_shared.protocol.flexibility import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.market import (
+    BidAcknowledgement,
+    BidDocument,
+    BidsUntil,
+    CapacityQuestion,
+    SiteCapacity,
+)
 from tertia_shared.protocol.questions import Proposal, Question, Window
 from tertia_shared.protocol.request import Request, Result
 from tertia_shared.protocol.studies import tube
@@ -46,6 +53,8 @@ class PoolStatus(Schema):
     """Whether the pool runs on the wall clock, which nobody can move."""
     clock_until: Time | None = None
     """How far the clock may be moved, if the pool rolls over. Otherwise, to the grid's end."""
+    bids_due: Time | None = Field(default=None, exclude_if=lambda due: due is None)
+    """When the bid book next has work. A simulated clock waits there until this has moved on."""
 
     @property
     def latest_time(self) -> datetime:
@@ -66,6 +75,8 @@ class Timed(Command):
     """Null until the pool has its first agent."""
     wall: bool = False
     """Whether the pool runs on the wall clock, which an agent can then read by itself."""
+    bids_until: BidsUntil | None = Field(default=None, exclude_if=lambda until: until is None)
+    """Absent while the pool has no bid that may be called."""
 
 
 class RollCall(Timed):
@@ -171,11 +182,13 @@ class Answer(Step):
 
 
 class Survey(Step, Command):
-    """Send your flexibility function. Only the method `flexibility` and offers ask this."""
+    """Send your flexibility function. Only the method `flexibility`, offers and the bid book ask this."""
 
     round: Count
     window: Window
     question: FlexibilityQuestion
+    capacity: CapacityQuestion | None = Field(default=None, exclude_if=lambda question: question is None)
+    """From the bid book: answer this instead."""
 
 
 class Flexibility(Step):
@@ -183,7 +196,8 @@ class Flexibility(Step):
 
     round: Count
     function: FlexibilityFunction | None
-    """Null if the site declines."""
+    """Null if the site declines, or gives its capacity."""
+    capacity: SiteCapacity | None = Field(default=None, exclude_if=lambda capacity: capacity is None)
     seconds: float = Field(default=0.0, ge=0, le=1e6)
 
 
@@ -319,6 +333,8 @@ KINDS: dict[str, Kind] = {
     for kind in (
         Kind("request", Request, (Route.FROM_TSO,), durable=True),
         Kind("result", Result, (Route.TO_TSO,), durable=True),
+        Kind("bids", BidDocument, (Route.TO_TSO,)),
+        Kind("acknowledgement", BidAcknowledgement, (Route.FROM_TSO,)),
         Kind("clock", Clock, (Route.FROM_TSO,), routine=True),
         Kind("status", PoolStatus, (Route.TO_TSO,), routine=True),
         Kind("roll_call", RollCall, (Route.TO_POOL,), routine=True),

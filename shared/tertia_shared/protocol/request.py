@@ -104,6 +104,10 @@ class Request(Schema):
         default=None, exclude_if=lambda terms: terms is None, json_schema_extra={"readOnly": True}
     )
     """The terms that came with an XML order, in place of the pool's."""
+    deactivates: Name | None = Field(
+        default=None, exclude_if=lambda order: order is None, json_schema_extra={"readOnly": True}
+    )
+    """The order whose bids now end as `bids` says. Only a later revision of an XML order has it."""
 
     @property
     def listed_slots(self) -> int | None:
@@ -182,11 +186,12 @@ class Incident(Schema):
     """`left_out`: kept on its plan during the negotiation. `lost`: gone after the commit.
     `returned`: back, and its real share is booked. `replanned`: it reported that it cannot keep its share.
     `displaced`: a request of higher priority took shares. `dispatched_again`: the others were asked."""
-    cause: Literal["not_following", "falls_short"] | None = Field(
+    cause: Literal["not_following", "falls_short", "not_as_bid", "deactivated"] | None = Field(
         default=None, exclude_if=lambda cause: cause is None
     )
     """What the meters showed, for `replanned`. `not_following`: a device of the site ignores its setpoints.
-    `falls_short`: the site has missed its target for minutes, and its share is lowered."""
+    `falls_short`: the site has missed its target for minutes, and its share is lowered.
+    Or what the TSO did. `not_as_bid`: its order differs from the bid book. `deactivated`: it ended early."""
     agent: Name | None = None
     detail: str
     start: Time | None = None

@@ -26,12 +26,12 @@ class SiteModel:
 
     def __init__(self, program: Program, plan: Plan, free: int, parts: dict[str, Formulation]) -> None:
         self._plan, self._free = plan, free
-        self._powers = {name: program.readout(part.power) for name, part in parts.items()}
+        self.powers = {name: program.readout(part.power) for name, part in parts.items()}
 
     def plan(self, values: Floats) -> Plan:
         devices = {
             name: self._plan.devices[name][: self._free] + (power(values).round(PLAN_DECIMALS) + 0.0).tolist()
-            for name, power in self._powers.items()
+            for name, power in self.powers.items()
         }
         return Plan(grid=self._plan.grid, devices=devices)
 

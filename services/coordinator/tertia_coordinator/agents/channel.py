@@ -5,6 +5,7 @@ from typing import Any
 
 from tertia_coordinator.state.clock import PoolClock
 from tertia_shared.protocol import subjects
+from tertia_shared.protocol.market import BidsUntil
 from tertia_shared.protocol.messages import Command, RollCall, kind_of
 from tertia_shared.transport.bus import Bus, Message, encode
 
@@ -19,6 +20,7 @@ class Channel:
 
     def __init__(self, bus: Bus, clock: PoolClock | None = None) -> None:
         self.epoch = 0
+        self.bids_until: BidsUntil | None = None
         self._bus, self._clock = bus, clock or PoolClock()
         self._unechoed_since: float | None = None
 
@@ -34,7 +36,8 @@ class Channel:
 
     def heading(self) -> dict[str, Any]:
         """The fields of a command that tells the time."""
-        return {"epoch": self.epoch, "now": self._clock.now, "wall": self._clock.is_wall}
+        clock = self._clock
+        return {"epoch": self.epoch, "now": clock.now, "wall": clock.is_wall, "bids_until": self.bids_until}
 
     def hear_echo(self, _: Message) -> None:
         """For the subscription to our own roll calls."""

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from tertia_coordinator.api import dashboard, messages, offers, pool
+from tertia_coordinator.api import bids, dashboard, messages, offers, pool
 from tertia_coordinator.api.metrics import Metrics
 from tertia_coordinator.api.settings import ApiSettings
 from tertia_coordinator.message_log.memory import MessageLog
@@ -28,6 +28,7 @@ def create_api(
     app.registry.register(Metrics(coordinator, bus, log))
     pool.add_routes(app, coordinator.views)
     offers.add_routes(app, coordinator, stopping)
+    bids.add_routes(app, coordinator)
     messages.add_routes(app, log, stopping)
     dashboard.add_routes(app, settings)
     return app

@@ -18,7 +18,8 @@ from tertia_coordinator.requests.results import rounded
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.ledger import Member
 from tertia_shared.core.arrays import Bools, Floats
-from tertia_shared.protocol.flexibility import FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.flexibility import SOLVE_SECONDS, FlexibilityFunction, FlexibilityQuestion
+from tertia_shared.protocol.market import CapacityQuestion, SiteCapacity
 from tertia_shared.protocol.messages import (
     Answer,
     Ask,
@@ -254,6 +255,32 @@ class BusPool:
             raise MethodError("no agent answered")
         self._statistics.slowest_seconds += max((each.seconds for each in replies.values()), default=0.0)
         return {row: each.function for row, each in replies.items() if self._present[row]}
+
+    async def capacities(
+        self, questions: Mapping[str, tuple[Window, CapacityQuestion]]
+    ) -> dict[str, SiteCapacity]:
+        """Ask each of these agents its own question. Those that decline, or are too old, have no entry."""
+        self._round += 1
+        ends = FlexibilityQuestion(shape=[1.0], points=None)  # All that an older agent reads.
+        commands = {
+            self._rows[agent]: Survey(
+                **self._heading(0) | {"window": window}, question=ends, capacity=question
+            )
+            for agent, (window, question) in questions.items()
+        }
+        capacities: dict[str, SiteCapacity] = {}
+
+        def take(row: int, reply: Reply) -> str | None:
+            if not isinstance(reply, Flexibility):
+                return "it answered another question"
+            if reply.capacity and not reply.capacity.answers(questions[self.ids[row]][1], self._max_kw):
+                return "it answered nonsense"
+            if reply.capacity:
+                capacities[self.ids[row]] = reply.capacity
+            return None
+
+        await self._exchange(commands, None, take, SOLVE_SECONDS)
+        return {agent: each for agent, each in capacities.items() if self._present[self._rows[agent]]}
 
     async def prepare(self, dispatch: Dispatch) -> dict[str, Floats]:
         """Have the agents store their schedules. Returns what each of those that did so will deliver."""

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -60,6 +60,8 @@ class Job:
     """Raise `ShortfallError` rather than prepare a plan outside the band."""
     windows: Mapping[str, Window] = field(default_factory=dict)
     """For the agents whose limits differ from those of `window`."""
+    own_method: Callable[[BusPool, Coupling], Awaitable[Dispatch]] | None = None
+    """In place of the one that `method` names."""
 
 
 @dataclass(frozen=True)
@@ -219,7 +221,7 @@ class TwoPhaseCommit:
             method = partial(admm, variant=self._settings.admm_variant)
         try:
             async with asyncio.timeout(pool.seconds_left() + allowed + self._settings.agent_timeout_seconds):
-                dispatch = await method(pool, job.coupling)
+                dispatch = await (job.own_method or method)(pool, job.coupling)
         except TimeoutError:
             raise MethodError(f"the deadline of {allowed:g} s passed") from None
         except MethodError:

@@ -97,7 +97,16 @@ def _hello(hello: Fields) -> str:
     return f"plan {hello['revision']}, {len(hello['plan_kw'])} slots: {_series(hello['plan_kw'], 'kW')}"
 
 
+def _survey(said: Fields) -> str:
+    if said.get("capacity"):
+        return "what can you hold in each quarter hour, at what cost?"
+    return "how far can you go" + (", at what cost?" if said["question"]["points"] else "?")
+
+
 def _flexibility(said: Fields) -> str:
+    if capacity := said.get("capacity"):
+        up, down = (_series(capacity[direction]["power_kw"], "kW") for direction in ("up", "down"))
+        return f"can hold {up} up and {down} down, with prices"
     if (function := said["function"]) is None:
         return "keeps its costs to itself"
     reach = f"can go from {_number(min(function['power_kw']))} to {_number(max(function['power_kw']))} kW"
@@ -123,7 +132,9 @@ _WORDING: dict[str, Callable[[Fields], str]] = {
     "ask": _ask,
     "hello": _hello,
     "flexibility": _flexibility,
-    "survey": lambda said: "how far can you go" + (", at what cost?" if said["question"]["points"] else "?"),
+    "survey": _survey,
+    "bids": lambda said: f"a document with {said['xml'].count('<Bid_TimeSeries>')} bids",
+    "acknowledgement": lambda said: "accepted" if ">A01</" in said["xml"] else "rejected",
     "plan_ahead": lambda said: f"plan until {said['until']}",
     "stalled": lambda _: "cannot plan that far",
     "answer": lambda said: f"round {said['round']}: {_series(said['proposal']['power_kw'], 'kW')}",

@@ -18,6 +18,7 @@ from tertia_coordinator.delivery.supervisor import DeliverySupervisor
 from tertia_coordinator.dispatch.handler import RequestHandler
 from tertia_coordinator.dispatch.redispatch import Redispatcher
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
+from tertia_coordinator.market.bidder import Bidder
 from tertia_coordinator.market.offer_queue import OfferQueue
 from tertia_coordinator.service.inbox import Inbox
 from tertia_coordinator.service.views import Views
@@ -26,6 +27,7 @@ from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.leadership import Leadership, lock_folder
 from tertia_coordinator.state.store import Queued, Store
 from tertia_coordinator.state.views import Counters
+from tertia_shared.market.prices import MarketPrices
 from tertia_shared.protocol import messages, subjects
 from tertia_shared.protocol.request import Request
 from tertia_shared.transport import jetstream
@@ -65,9 +67,16 @@ class Coordinator:
         self._meters = meters = MeterStore(settings.state_dir)
         self._delivery = delivery = DeliverySupervisor(ledger, channel, meters, settings.max_site_kw, wake)
         self._inbox = Inbox(membership, joining, recovery, rollover, two_phase, delivery, counters)
-        self._handler = RequestHandler(ledger, store, two_phase, rollover, settings, counters)
+        self.prices = prices = MarketPrices(settings.market_file) if settings.market_file else None
+        self.bidder = (
+            Bidder(ledger, membership, two_phase, channel, bus, prices, settings)
+            if settings.bid_book
+            else None
+        )
+        check_order = self.bidder.book.check if self.bidder else None
+        self._handler = RequestHandler(ledger, store, two_phase, rollover, settings, counters, check_order)
         self._redispatcher = Redispatcher(ledger, two_phase, counters)
-        self.offers = OfferQueue(ledger, two_phase, settings, wake)
+        self.offers = OfferQueue(ledger, two_phase, settings, wake, prices)
         self.views = Views(ledger, store, membership, joining, two_phase, meters, rollover)
         self._told: object = None
         self._told_time: datetime | None = None
@@ -89,6 +98,10 @@ class Coordinator:
             await self._bus.subscribe(subjects.CLOCK, self._hear_clock),
             await self._bus.subscribe(subjects.to_pool("roll_call"), self._channel.hear_echo),
         ]
+        if self.bidder:
+            subscriptions.append(
+                await self._bus.subscribe(subjects.from_tso("acknowledgement"), self.bidder.hear)
+            )
         intake = jetstream.consume(self._bus, jetstream.REQUESTS, self._take_request)
         duties = (
             intake,
@@ -166,7 +179,8 @@ class Coordinator:
     async def _tell_status(self, always: bool = False) -> None:
         grid, now = self._ledger.grid, self._ledger.now
         wall = self._settings.on_wall_clock
-        state = grid, wall or now, self._has_assembled() and not self._membership.unheard()
+        due = self.bidder.due if self.bidder and self._has_assembled() else None
+        state = grid, wall or (now, due), self._has_assembled() and not self._membership.unheard()
         if grid and now and self._bus.is_connected and (always or state != self._told):
             self._told = state
             status = messages.PoolStatus(
@@ -175,6 +189,7 @@ class Coordinator:
                 agents=self.views.present,
                 wall=wall,
                 clock_until=self._rollover.clock_until(),
+                bids_due=due,
             )
             await self._bus.publish(messages.STATUS, status)
 
@@ -210,6 +225,8 @@ class Coordinator:
             if self._can_start(queued):
                 await self._handler.serve(queued)
                 return True
+        if self.bidder and self._has_assembled() and await self.bidder.work(self._has_urgent_work):
+            return True
         return not self.not_ready() and await self.offers.work(self._has_urgent_work)
 
     def _next_redispatch(self) -> Commitment | None:

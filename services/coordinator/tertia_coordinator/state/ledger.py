@@ -14,6 +14,7 @@ from tertia_coordinator.state.clock import PoolClock
 from tertia_coordinator.state.commitment import RETRIES, Commitment
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.market import BidsUntil
 from tertia_shared.protocol.messages import Hello
 from tertia_shared.protocol.questions import Window
 from tertia_shared.protocol.request import Incident
@@ -72,6 +73,8 @@ class Ledger:
         self.members: dict[str, Member] = {}
         self.commitments: dict[str, Commitment] = {}
         """Those on the present grid, oldest first."""
+        self.bids_until: BidsUntil | None = None
+        """How far the bids that may be called reach. The bid book sets it, and stores the bids."""
         self.changed_members: set[str] = set()
         self.changed_commitments: set[str] = set()
         self.changed_baselines: set[str] = set()
