@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Protocol
 
 from tertia_coordinator.settings import CoordinatorSettings
@@ -52,12 +53,18 @@ class Presence:
         return self.in_step and self.unanswered <= AWAY_CALLS
 
 
+def _can_be_forgotten(member: Member, now: datetime | None) -> bool:
+    """Not while it could come back with commitments that others have taken over."""
+    has_run_out = member.removed and now is not None and member.until <= now
+    return member.gone and (not member.released_from or has_run_out)
+
+
 class Membership:
     """Keeps each member's state: present, away or lost. It sends nothing."""
 
     def __init__(self, ledger: Ledger, settings: CoordinatorSettings, on_change: Callable[[], None]) -> None:
         self._ledger, self._settings, self._on_change = ledger, settings, on_change
-        for member in [each for each in ledger.members.values() if each.gone and not each.released_from]:
+        for member in [each for each in ledger.members.values() if _can_be_forgotten(each, ledger.now)]:
             ledger.forget(member.id)
         self._presence = {agent: Presence() for agent in ledger.members}
         self.awaited = {agent for agent, member in ledger.members.items() if not member.lost}

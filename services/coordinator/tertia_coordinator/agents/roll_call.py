@@ -1,11 +1,14 @@
 """The heartbeat: calling the roll, and finding the agents that are lost."""
 
 from tertia_coordinator.agents.channel import Channel
-from tertia_coordinator.agents.membership import LEASE_CALLS, LOST_CALLS, Membership, Negotiating
+from tertia_coordinator.agents.membership import LOST_CALLS, Membership, Negotiating
 from tertia_coordinator.agents.recovery import Recovery
-from tertia_coordinator.state.ledger import Ledger
+from tertia_coordinator.state.ledger import Ledger, Member
 from tertia_coordinator.state.views import Counters
 from tertia_shared.protocol import messages
+
+_REPEAT_CALLS = (2, 8)
+"""A release is sent again this many roll calls after the loss, in case it did not arrive."""
 
 
 class RollCaller:
@@ -38,9 +41,18 @@ class RollCaller:
         unanswered = self._membership.count_call(agent)
         if (member := self._ledger.members.get(agent)) is None:
             return
-        if unanswered > LOST_CALLS and not member.lost:
+        if is_new_loss := unanswered > LOST_CALLS and not member.lost:
             self._membership.lose(member)
             self._negotiating.give_up(agent, "it was lost")
             self._counters.agents_lost += 1
-        if unanswered <= LOST_CALLS + 2 * LEASE_CALLS:
-            await self._recovery.repeat_release(member)  # It may hear us although we do not hear it.
+        # It may hear us although we do not hear it. One that speaks is released in answer.
+        if is_new_loss or self._is_release_due(member):
+            await self._recovery.repeat_release(member)
+
+    def _is_release_due(self, member: Member) -> bool:
+        """One that has been silent since our start is most likely gone, and is told only once."""
+        if (presence := self._membership.presence.get(member.id)) is None:
+            return False
+        if presence.heard is None:
+            return presence.unanswered == 1 and not member.removed
+        return presence.unanswered - LOST_CALLS - 1 in _REPEAT_CALLS
