@@ -1,21 +1,30 @@
 """The dashboard in a real Chromium."""
 
+import json
 import os
 import re
 import shutil
 import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import count
 
+import httpx
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
 
+from tertia.commands.system.agents import remove
 from tertia.launcher import System
-from tertia_shared.protocol.subjects import Role
-from tests.support.rest import READ_TOKEN, SUBMIT_TOKEN, result_of, write_pool
+from tertia_coordinator.state.store import Store
+from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.messages import Hello
+from tertia_shared.protocol.subjects import Role, file_name
+from tests.support.rest import READ_TOKEN, SUBMIT_TOKEN, bearer, result_of, write_pool
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium (Debian: apt-get install chromium)")
@@ -35,7 +44,7 @@ def browser():
 @pytest.fixture(scope="module")
 def system(tmp_path_factory):
     pool = write_pool(tmp_path_factory.mktemp("dashboard") / "pool", ["barn", "mill", MARKED_UP_AGENT])
-    with System(pool, agents_per_host=3) as running:
+    with System(pool, agents_per_host=3, environment={"TERTIA_SITE_API_PORT": "0"}) as running:
         times = {"issued_at": "2021-03-02T19:45:00+01:00", "end": "2021-03-02T21:00:00+01:00"}
         assert result_of(running.tso_api, id="first", power_kw=20, **times)["status"] == "fulfilled"
         yield running
@@ -157,7 +166,7 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
 
     def activations(route):
         pending, done = ([], [real]) if shown["done"] else ([running], [])
-        route.fulfill(json={"count": len(done), "pending": pending, "activations": done})
+        route.fulfill(json={"count": len(done), "pending": pending, "activations": done, "running": []})
 
     page.route(
         "**/v1/agents*", lambda route: route.fulfill(json={"count": 1000, "present": 999, "agents": agents})
@@ -188,7 +197,7 @@ def test_a_running_negotiation_of_a_thousand_agents_fits_a_phone(system, page):
     shown["done"] = True
     expect(page.locator("#share-list li").first).to_have_text("site-999+1 kW")
     expect(page.locator("#present-note")).to_have_text("1 lost")
-    expect(page.locator("#agent-list li").first).to_have_text("site-777 is lost")
+    expect(page.locator("#agent-list button").first).to_have_text("site-777 is lost")
     assert page.locator("#agent-list li, #share-list li").count() <= 150
     page.locator("#share-search").fill("site-250")
     expect(page.locator("#share-list li")).to_have_text(["site-250+0.25 kW"])
@@ -292,7 +301,7 @@ def test_the_window_stays_as_chosen_while_the_clock_runs_and_goes_back(system, p
 def test_a_request_far_beyond_the_pool_does_not_flatten_the_plan(system, page):
     real = system.coordinator_api.get("/v1/activations/first").json()
     huge = real | {"status": "partial", "requested_kw": [90_000] * 4}
-    listing = {"count": 1, "pending": [], "activations": [huge]}
+    listing = {"count": 1, "pending": [], "activations": [huge], "running": []}
     page.route(re.compile(r"/v1/activations\?"), lambda route: route.fulfill(json=listing))
     page.goto(system.coordinator_url)
     expect(page.locator("#pool-note")).to_contain_text("20:00–21:00")
@@ -320,6 +329,96 @@ def test_the_log_holds_still_under_the_focus_and_shows_a_payload_as_sent(system,
     expect(page.locator("#log-list pre")).to_have_count(0)
 
 
+def call_site(system, site, route, reading=None):
+    file = next(system.state_dir.glob(f"agents/**/{file_name(site)}/api.json"))
+    api = json.loads(file.read_text())
+    method, url = "POST" if reading else "GET", f"{api['url']}/{route}"
+    answer = httpx.request(
+        method, url, json=reading, headers=bearer(api["token"]), trust_env=False, verify=False
+    )
+    return answer.raise_for_status().json()
+
+
+def delivery_metrics(system):
+    families = text_string_to_metric_families(system.coordinator_api.get("/metrics").text)
+    samples = [each for family in families for each in family.samples if "delivery" in each.name]
+    assert not any(each.labels for each in samples)
+    return {each.name.removeprefix("tertia_delivery_"): each.value for each in samples}
+
+
+def test_a_delivery_is_drawn_and_scraped_as_metered_and_never_as_zero(system, page):
+    """One site delivers its share, one is 3 kW behind, and the third sends no readings."""
+    start = datetime.fromisoformat("2021-03-02T23:00:00+01:00")
+    window = {"start": start.isoformat(), "end": (start + timedelta(minutes=30)).isoformat()}
+    result_of(system.tso_api, id="..", power_kw=20, **window)
+    api = system.coordinator_api
+    shares_kw = api.get("/v1/activations/%2E%2E").json()["shares_kw"]
+    behind_kw = {MARKED_UP_AGENT: 3, "mill": 0}
+    metered_kw = sum(shares_kw.get(site, [0])[0] - kw for site, kw in behind_kw.items())
+    assumed_kw = shares_kw.get("barn", [0])[0]
+    error_kw = metered_kw + assumed_kw - 20
+
+    def move_clock(minutes):
+        now = start + timedelta(minutes=minutes)
+        system.tso_api.put("/v1/clock", json={"now": now.isoformat()}).raise_for_status()
+        for site in behind_kw:
+            while datetime.fromisoformat(call_site(system, site, "setpoints")["now"]) < now:
+                time.sleep(0.02)
+        return now
+
+    page.goto(system.coordinator_url)
+    page.get_by_role("button", name="..", exact=True).press("Enter")
+    expect(page.locator("#negotiation-id")).to_have_text("..")
+    expect(page.locator("#delivery-empty")).to_have_text("Metering begins at 23:00.")
+    move_clock(0)
+    planned_kw = {site: call_site(system, site, "setpoints")["slots"][0]["export_kw"] for site in behind_kw}
+    now = move_clock(1)
+    expect(page.locator("#delivery-empty")).to_contain_text("No site has reported its meter yet")
+    expect(page.locator("#delivery-readings")).to_be_hidden()
+    assert not delivery_metrics(system).keys() & {"metered_kw", "error_kw"}
+    assert delivery_metrics(system)["coverage"] == 0
+
+    for minute in (1, 2):
+        now = move_clock(minute)
+        for site, kw in behind_kw.items():
+            call_site(
+                system, site, "measurements", {"time": now.isoformat(), "export_kw": planned_kw[site] - kw}
+            )
+    page.wait_for_function("() => document.getElementById('delivery-chart').data?.[3].y[3] != null")
+    expect(page.locator("#delivery-coverage")).to_have_text("67%")
+    expect(page.locator("#delivery-stage")).to_have_text("running")
+    expect(page.locator("#delivery-error-note")).to_have_text("outside the band of ±1 kW")
+    expect(page.locator("#short-list li")).to_have_text([f"{MARKED_UP_AGENT}−3 kW"])
+    page.wait_for_function(
+        "kw => Math.abs(document.getElementById('delivery-chart').data[3].y[3] - kw) < 0.01", arg=metered_kw
+    )
+    band, reference, *_ = plotted(page, "delivery-chart")
+    assert (reference["y"], set(band["y"])) == ([20] * 31, {19, 21, None})
+    expected = {"reference_kw": 20, "metered_kw": metered_kw, "assumed_kw": assumed_kw, "error_kw": error_kw}
+    expected |= {"coverage": 2 / 3, "sites_short": 1, "sites_not_following": 0}
+    assert delivery_metrics(system) == pytest.approx(expected, abs=0.01)
+    assert api.get("/v1/activations").json()["running"] == [".."]
+    assert api.get("/v1/activations/..%20/delivery").json()["error_kw"] == [
+        pytest.approx(error_kw, abs=0.01),
+        None,
+    ]
+
+    move_clock(35)
+    expect(page.locator("#delivery-slot")).to_have_text("The whole window, with no readings in 1 of 2 slots")
+    expect(page.locator("#delivery-coverage")).to_have_text("4%")
+    expect(page.locator("#delivery-rows tr").first).to_have_text("23:15–23:30no reading0%+20 kW–––")
+    page.wait_for_function("() => document.getElementById('delivery-chart').data[3].y.length === 60")
+    *_, by_minute, by_slot = plotted(page, "delivery-chart")
+    assert set(by_minute["y"][4:]) == set(by_slot["y"][2:]) == {None}
+    assert delivery_metrics(system) == {}
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+    expect(page.locator(".injected")).to_have_count(0)
+    assert accessibility_violations(page) == []
+    page.get_by_role("button", name="first", exact=True).press("Enter")
+    expect(page.locator("#delivery-empty")).to_contain_text("No site has reported its meter. ")
+
+
 def test_an_outage_is_shown_and_heals(system, page):
     page.goto(system.coordinator_url)
     expect(page.locator("#connection")).to_have_text("Live")
@@ -332,12 +431,14 @@ def test_an_outage_is_shown_and_heals(system, page):
     expect(page.locator("#banner")).to_be_hidden()
 
 
-def test_a_lone_coordinator_with_tokens_asks_for_them_and_says_what_is_missing(broker, page, tmp_path):
+@contextmanager
+def lone_coordinator(broker, folder):
+    """With tokens, and with no TSO simulator at its address. Yields its URL."""
     with socket.create_server(("127.0.0.1", 0)) as listener, socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         variables = broker.environment(Role.COORDINATOR) | {
             "TERTIA_HTTP_FD": str(listener.fileno()),
-            "TERTIA_STATE_DIR": str(tmp_path / "coordinator"),
+            "TERTIA_STATE_DIR": str(folder),
             "TERTIA_TSO_URL": f"http://127.0.0.1:{deaf.getsockname()[1]}",
             "TERTIA_READ_TOKEN": READ_TOKEN,
             "TERTIA_SUBMIT_TOKEN": SUBMIT_TOKEN,
@@ -345,24 +446,76 @@ def test_a_lone_coordinator_with_tokens_asks_for_them_and_says_what_is_missing(b
         command = [sys.executable, "-m", "tertia_coordinator"]
         with subprocess.Popen(command, env=os.environ | variables, pass_fds=[listener.fileno()]) as process:
             try:
-                page.goto(f"http://127.0.0.1:{listener.getsockname()[1]}")
-                expect(page.locator("#read-token")).to_be_focused()
-                page.keyboard.type("wrong\n")
-                expect(page.locator("#read-token-error")).to_contain_text("does not accept")
-                page.locator("#read-token").fill(READ_TOKEN)
-                page.keyboard.press("Enter")
-                expect(page.locator("#banner")).to_contain_text("no agent is present")
-                for empty in ("#pool-empty", "#results-empty", "#negotiation-empty", "#agents-note"):
-                    expect(page.locator(empty)).to_be_visible()
-
-                page.locator("#power_kw").fill("5")
-                page.keyboard.press("Enter")
-                expect(page.locator("#submit-token")).to_be_focused()
-                page.keyboard.type(f"{SUBMIT_TOKEN}\n")
-                expect(page.locator("#request-note")).to_contain_text("TSO simulator does not answer")
+                yield f"http://127.0.0.1:{listener.getsockname()[1]}"
             finally:
                 process.terminate()
         assert process.returncode == 0
+
+
+def test_a_lone_coordinator_with_tokens_asks_for_them_and_says_what_is_missing(broker, page, tmp_path):
+    with lone_coordinator(broker, tmp_path / "coordinator") as url:
+        page.goto(url)
+        expect(page.locator("#read-token")).to_be_focused()
+        page.keyboard.type("wrong\n")
+        expect(page.locator("#read-token-error")).to_contain_text("does not accept")
+        page.locator("#read-token").fill(READ_TOKEN)
+        page.keyboard.press("Enter")
+        expect(page.locator("#banner")).to_contain_text("no agent is present")
+        for empty in ("#pool-empty", "#results-empty", "#negotiation-empty", "#agents-note"):
+            expect(page.locator(empty)).to_be_visible()
+        expect(page.locator("#delivery")).to_be_hidden()
+
+        page.locator("#power_kw").fill("5")
+        page.keyboard.press("Enter")
+        expect(page.locator("#submit-token")).to_be_focused()
+        page.keyboard.type(f"{SUBMIT_TOKEN}\n")
+        expect(page.locator("#request-note")).to_contain_text("TSO simulator does not answer")
+
+
+def store_lost_agents(folder, ids):
+    """As after a restart that they did not survive: each has yet to confirm its release."""
+    store = Store(folder)
+    ledger, grid = store.load(), TimeGrid(start="2021-03-02T00:00:00Z", slot_minutes=60, whole_slots=2)
+    ledger.start_over(grid)
+    for agent in ids:
+        ledger.join(agent, Hello(revision=1, grid=grid, baseline_kw=[0, 0], plan_kw=[0, 5]))
+        ledger.lose(ledger.members[agent])
+    store.save(ledger)
+    store.close()
+
+
+def test_lost_agents_are_removed_by_keyboard_and_by_command(broker, page, tmp_path, monkeypatch, capsys):
+    store_lost_agents(tmp_path / "coordinator", [".", "..", MARKED_UP_AGENT, "a/b", "old-1", "old-2"])
+    with lone_coordinator(broker, tmp_path / "coordinator") as url:
+        page.goto(url)
+        page.locator("#read-token").fill(READ_TOKEN)
+        page.keyboard.press("Enter")
+        page.get_by_role("button", name=f"Remove {MARKED_UP_AGENT}").press("Enter")
+        expect(page.get_by_role("dialog")).to_have_accessible_name(f"Remove {MARKED_UP_AGENT}?")
+        page.keyboard.press("Enter")  # The focus starts on Cancel.
+        page.get_by_role("button", name="Remove ..", exact=True).press("Enter")
+        page.keyboard.press("Shift+Tab")
+        page.keyboard.press("Enter")
+        expect(page.locator("#removal-token")).to_be_focused()
+        page.keyboard.type(f"{READ_TOKEN}\n")
+        expect(page.locator("#removal-error")).to_contain_text("does not accept")
+        assert accessibility_violations(page) == []
+        page.locator("#removal-token").fill(SUBMIT_TOKEN)
+        page.keyboard.press("Enter")
+        expect(page.locator("#present-note")).to_have_text("5 lost")
+        expect(page.locator("#agent-search")).to_be_focused()
+
+        monkeypatch.setenv("TERTIA_SUBMIT_TOKEN", SUBMIT_TOKEN)
+        remove([".", "a/b"], url=url)
+        assert capsys.readouterr().out.splitlines() == ["Removed ..", "Removed a/b."]
+        expect(page.locator("#present-note")).to_have_text("3 lost")
+        page.locator("#remove-lost").click()
+        page.get_by_role("button", name="Remove", exact=True).click()
+        expect(page.locator("#removed-note")).to_have_text("Removed 3 agents.")
+        expect(page.locator("#present")).to_have_text("0 of 0")
+        remove(lost=True, url=url)
+        assert capsys.readouterr().out == "No agent is lost.\n"
+        expect(page.locator(".injected")).to_have_count(0)
 
 
 def test_the_api_docs_work_without_the_internet(system, page):

@@ -22,6 +22,7 @@ from schemathesis.specs.openapi.checks import (
 )
 
 from tertia.commands.requests.play import play
+from tertia.commands.system.agents import remove
 from tertia.commands.system.logs import logs
 from tertia.exits import RunError
 from tertia.launcher import System
@@ -80,6 +81,21 @@ def test_the_coordinators_views_agree_with_the_result(system):
     pool = api.get("/v1/pool").json()
     change = np.subtract(pool["plan_kw"], pool["baseline_kw"])
     assert change[:82] == pytest.approx([0] * 80 + result["delivered_kw"], abs=1e-4)
+
+
+def test_only_a_lost_agent_is_removed_and_only_with_the_submit_token(system, tokens):
+    url = f"{system.coordinator_url}/v1/agents"
+    with httpx.Client(headers=bearer(SUBMIT_TOKEN), trust_env=False, verify=False) as api:
+        assert api.delete(f"{url}/barn", headers=bearer(READ_TOKEN)).status_code == 403
+        assert faulty_fields(api.delete(f"{url}/nobody"), 404) == ["id"]
+        assert faulty_fields(api.delete(url), 422) == ["state"]
+        assert faulty_fields(api.delete(f"{url}?state=present"), 422) == ["state"]
+        assert api.delete(f"{url}?state=lost").json() == {"removed": []}
+    with pytest.raises(InputError, match="is present, and only a lost one"):
+        remove(["mill/2"], url=system.coordinator_url)
+    with pytest.raises(InputError, match="either"):
+        remove(url=system.coordinator_url)
+    assert system.coordinator_api.get("/v1/agents").json()["present"] == 3
 
 
 def test_metrics_add_up_to_the_results(system):

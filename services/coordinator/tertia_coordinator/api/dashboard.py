@@ -1,4 +1,4 @@
-"""The dashboard's files, and the way from its form to the TSO simulator."""
+"""The dashboard's files, its chart of a delivery, and the way from its form to the TSO simulator."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +9,7 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
 from tertia_coordinator.api.settings import ApiSettings
+from tertia_coordinator.service.views import Views
 from tertia_shared.web.app import Api
 from tertia_shared.web.problems import ProblemError
 
@@ -16,7 +17,7 @@ FILES = Path(__file__).parent.parent / "dashboard"
 TSO_SECONDS = 10
 
 
-def add_routes(app: Api, settings: ApiSettings) -> None:
+def add_routes(app: Api, settings: ApiSettings, views: Views) -> None:
     app.mount("/static/dashboard", StaticFiles(directory=FILES))
 
     @app.get("/", include_in_schema=False)
@@ -30,6 +31,11 @@ def add_routes(app: Api, settings: ApiSettings) -> None:
             raise ProblemError(404, "The Python package plotly is not installed.")
         script = Path(package.origin).parent / "package_data" / "plotly.min.js"
         return FileResponse(script, headers={"Cache-Control": "max-age=86400"})
+
+    @app.get("/dashboard/delivery", include_in_schema=False)
+    async def delivery_chart(id: str) -> Response:
+        chart = views.delivery_chart(id)
+        return Response(chart.model_dump_json() if chart else "null", media_type="application/json")
 
     @app.post("/dashboard/requests", include_in_schema=False)
     async def forward_request(call: Request) -> Response:

@@ -24,6 +24,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._state()
+        yield from self._delivery()
         yield from self._totals()
 
     def _state(self) -> Iterator[Metric]:
@@ -38,6 +39,24 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "tertia_requests_pending", "Being served or queued.", len(coordinator.views.pending())
         )
+
+    def _delivery(self) -> Iterator[Metric]:
+        """No label names a request or a site, and what was not measured has no sample."""
+        views = self._coordinator.views
+        yield GaugeMetricFamily("tertia_requests_running", "Being delivered now.", len(views.running()))
+        if (minute := views.latest_minute()) is None:
+            return
+        for name, meaning, value in (
+            ("reference_kw", "What the running requests ask for.", minute.reference_kw),
+            ("metered_kw", "The meters less the baseline, of the sites that reported.", minute.metered_kw),
+            ("assumed_kw", "The shares of the sites that did not report.", minute.assumed_kw),
+            ("error_kw", "Metered plus assumed, less the reference.", minute.error_kw),
+            ("coverage", "The share of the sites that reported.", minute.coverage),
+            ("sites_short", "Sites whose meter is behind their share.", minute.short_sites),
+            ("sites_not_following", "Sites named for ignoring their setpoints.", minute.not_following_sites),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"tertia_delivery_{name}", meaning, value)
 
     def _totals(self) -> Iterator[Metric]:
         totals = self._coordinator.counters

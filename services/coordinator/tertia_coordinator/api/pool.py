@@ -1,10 +1,12 @@
 """The routes for agents, the pool and activations."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import Query, Response
+from pydantic import AfterValidator
 
 from tertia_coordinator.delivery.report import Delivery
+from tertia_coordinator.service import Coordinator
 from tertia_coordinator.service.views import Views
 from tertia_coordinator.state.views import Activation, AgentState, AgentView, PoolView, Progress
 from tertia_shared.core.schema import Schema, Zone
@@ -14,6 +16,8 @@ from tertia_shared.web.ids import PathId
 from tertia_shared.web.problems import ProblemError, documented
 
 Offset = Annotated[int, Query(ge=0, le=10**9, description="How many to skip.")]
+# A browser resolves the segments "." and "..", also when encoded, so it adds a space. No id ends in one.
+Id = Annotated[PathId, AfterValidator(lambda id: id.rstrip() if id in (". ", ".. ") else id)]
 
 
 class Agents(Schema):
@@ -25,6 +29,12 @@ class Agents(Schema):
     agents: list[AgentView]
 
 
+class Removed(Schema):
+    """The agents that a call has removed."""
+
+    removed: list[str]
+
+
 class Activations(Schema):
     """A page of results, and the requests that have none yet."""
 
@@ -34,9 +44,18 @@ class Activations(Schema):
     """The request being served, then those that wait. Their `history` is left out here."""
     activations: list[Result]
     """Newest first."""
+    running: list[str]
+    """The ids of the requests that are being delivered now, oldest first."""
 
 
-def add_routes(app: Api, views: Views) -> None:
+def add_routes(app: Api, coordinator: Coordinator) -> None:
+    _add_agent_routes(app, coordinator)
+    _add_pool_routes(app, coordinator.views)
+
+
+def _add_agent_routes(app: Api, coordinator: Coordinator) -> None:
+    views = coordinator.views
+
     @app.get("/v1/agents", tags=["pool"])
     async def list_agents(
         state: Annotated[list[AgentState], Query(description="Only agents in these states.")] = [],  # noqa: B006
@@ -48,6 +67,34 @@ def add_routes(app: Api, views: Views) -> None:
         chosen = [agent for agent in known if not state or agent.state in state]
         return Agents(count=len(known), present=views.present, agents=chosen[offset : offset + limit])
 
+    @app.delete("/v1/agents", tags=["pool"])
+    async def remove_agents(
+        state: Annotated[Literal["lost"], Query(description="Must be given.")],
+    ) -> Removed:
+        """Remove all lost agents."""
+        lost = [agent.id for agent in views.agents() if agent.state == state]
+        coordinator.remove_agents(lost)
+        return Removed(removed=lost)
+
+    @app.delete(
+        "/v1/agents/{id}", tags=["pool"], responses=documented({404: "Unknown id.", 409: "It is not lost."})
+    )
+    async def remove_agent(id: Id) -> Removed:
+        """Remove a lost agent. Its deliveries stay in the results. If it comes back, it joins again."""
+        state = next((agent.state for agent in views.agents() if agent.id == id), None)
+        if state is None:
+            raise ProblemError.at(404, "id", "no agent has this id")
+        if state != "lost":
+            raise ProblemError.at(
+                409,
+                "id",
+                f"this agent is {state}, and only a lost one can be removed; stop or revoke it first",
+            )
+        coordinator.remove_agents([id])
+        return Removed(removed=[id])
+
+
+def _add_pool_routes(app: Api, views: Views) -> None:
     @app.get("/v1/pool", tags=["pool"], responses=documented({404: "No agent has joined, or none there."}))
     async def get_pool(
         zone: Annotated[Zone | None, Query(description="Only the sites in this zone.")] = None,
@@ -68,6 +115,7 @@ def add_routes(app: Api, views: Views) -> None:
             count=views.result_count(),
             pending=[progress.model_copy(update={"history": []}) for progress in views.pending()],
             activations=views.results(offset, limit),
+            running=views.running(),
         )
 
     @app.get(
@@ -75,7 +123,7 @@ def add_routes(app: Api, views: Views) -> None:
         tags=["activations"],
         responses=documented({404: "Unknown id, or nothing was committed."}),
     )
-    async def get_delivery(id: PathId) -> Delivery:
+    async def get_delivery(id: Id) -> Delivery:
         """What the meters show, against the request's baseline and reference."""
         if (delivery := views.delivery(id)) is None:
             raise ProblemError.at(404, "id", "no committed request with a baseline has this id")
@@ -89,7 +137,7 @@ def add_routes(app: Api, views: Views) -> None:
         | documented({404: "Unknown id."}),
     )
     async def get_activation(
-        id: PathId,
+        id: Id,
         after_round: Annotated[int, Query(ge=0, description="Leave out the rounds up to this one.")] = 0,
     ) -> Response:
         """A result, with each round's prices and summed profile, and each agent's share."""

@@ -1,6 +1,7 @@
 // The control room's state, and the loop that keeps it fresh. It polls, so every outage heals by itself.
 
 import { renderAgents } from "./agents.js";
+import { renderDelivery } from "./delivery.js";
 import { byId, setText, show } from "./dom.js";
 import { renderWindowChoices, setMethods, setUpForm } from "./form.js";
 import { clock, setZone } from "./format.js";
@@ -8,24 +9,31 @@ import { redrawLog, refreshLog } from "./log.js";
 import { renderNegotiation, renderStatus } from "./negotiation.js";
 import { renderOffers } from "./offers.js";
 import { renderLatest, renderPool } from "./pool.js";
+import { setUpRemoval } from "./removal.js";
 import { renderResults } from "./results.js";
-import { Problem, call, callOrNull, readToken } from "./server.js";
+import { Problem, call, callOrNull, readToken, segment } from "./server.js";
+import { isCommitted } from "./slots.js";
 
 const IDLE_MS = 1500;
 const BUSY_MS = 300;
 const BUSY_MS_PER_AGENT = 1; // A large pool's rounds take seconds.
 const POOL_MS = 3000;
 const POOL_MS_PER_AGENT = 2; // Listing a large pool takes the coordinator's time from the negotiation.
+const RESTING_DELIVERY_MS = 15000; // Late readings still change one that has ended.
 const PAGE = 50;
 
 const state = {
   pool: null,
   agentCount: 0,
-  newest: { count: 0, pending: [], activations: [] },
+  newest: { count: 0, pending: [], activations: [], running: [] },
   page: null, // Older results, while the operator looks at them.
   offset: 0,
   chosenId: null, // Null follows the newest request.
   activation: null,
+  openedId: null, // Whose delivery the operator asked for. Null follows the one that runs.
+  delivery: null,
+  deliveryKey: null,
+  deliveryDueAt: 0,
   poolDueAt: 0,
   busyUntil: 0,
   freshAt: null,
@@ -47,6 +55,7 @@ function render() {
   renderIfChanged(renderLatest, newest.activations);
   renderIfChanged(renderWindowChoices, pool);
   renderIfChanged(renderOffers, pool);
+  renderIfChanged(renderDelivery, { delivery: state.delivery, running: newest.running, choose });
   renderIfChanged(renderStatus, activation);
   // The seconds tick at every poll, and must not redraw the charts.
   renderIfChanged(renderNegotiation, pool && { grid: pool.grid }, activation && { ...activation, seconds: null });
@@ -60,7 +69,8 @@ function redraw() {
 
 function choose(id) {
   state.chosenId = id === newestId() ? null : id;
-  byId("negotiation").scrollIntoView({ block: "nearest" });
+  state.openedId = id;
+  byId(byId("delivery").hidden ? "negotiation" : "delivery").scrollIntoView({ block: "nearest" });
   wake();
 }
 
@@ -70,10 +80,12 @@ async function refresh() {
   const newest = await call("v1/activations", { query: { limit: PAGE } });
   const resultsChanged = state.missedChanges || JSON.stringify(newest.activations) !== JSON.stringify(state.newest.activations);
   if (resultsChanged || Date.now() >= state.poolDueAt) await refreshPool();
+  const hasNews = newest.count > state.newest.count || newest.running.some((id) => !state.newest.running.includes(id));
+  if (hasNews && state.chosenId === null) state.openedId = null;
   state.newest = newest;
   if (state.offset >= newest.count) state.offset = Math.max(Math.ceil(newest.count / PAGE) - 1, 0) * PAGE;
   state.page = state.offset ? await call("v1/activations", { query: { offset: state.offset, limit: PAGE } }) : null;
-  await Promise.all([refreshActivation(resultsChanged), refreshLog(), state.knowsRoutes || readRoutes()]);
+  await Promise.all([refreshActivation(resultsChanged), refreshDelivery(resultsChanged), refreshLog(), state.knowsRoutes || readRoutes()]);
   state.missedChanges = false;
   byId("room").classList.remove("loading");
   render();
@@ -92,7 +104,7 @@ async function refreshActivation(resultsChanged) {
   const known = state.activation?.id === id ? state.activation : null;
   if (known?.status && !resultsChanged) return;
   if (id === undefined) return void (state.activation = null);
-  const path = `v1/activations/${encodeURIComponent(id)}`;
+  const path = `v1/activations/${segment(id)}`;
   // While it runs, fetch only the new rounds. The result comes whole: the negotiation may have started over.
   const earlier = known && !resultsChanged && state.newest.pending.some((each) => each.id === id) ? known.history : [];
   const found = await callOrNull(path, { query: { after_round: earlier.at(-1)?.round ?? 0 } });
@@ -100,6 +112,20 @@ async function refreshActivation(resultsChanged) {
   // A clock that went back means a restart, which numbers the rounds from 1 again.
   if (earlier.length && found?.seconds < known.seconds) return refreshActivation(true);
   state.activation = found && { ...found, history: [...earlier, ...found.history] };
+}
+
+async function refreshDelivery(resultsChanged) {
+  const { running, activations } = state.newest;
+  const committed = activations.filter(isCommitted);
+  const lastBegun = committed.find(({ start }) => Date.parse(start) <= Date.parse(state.pool?.now));
+  const id = state.openedId ?? running.at(-1) ?? (lastBegun ?? committed[0])?.id;
+  if (id === undefined) return void (state.delivery = null);
+  const key = JSON.stringify([id, running]);
+  if (key === state.deliveryKey && !resultsChanged && !running.includes(id) && Date.now() < state.deliveryDueAt) return;
+  state.delivery = await call("dashboard/delivery", { query: { id } });
+  // The answer may be from just before the request ended, so the first pause is short.
+  state.deliveryDueAt = Date.now() + (key === state.deliveryKey && !running.includes(id) ? RESTING_DELIVERY_MS : POOL_MS);
+  state.deliveryKey = key;
 }
 
 async function readRoutes() {
@@ -180,7 +206,11 @@ function setUpZones() {
 
 setUpZones();
 setUpForm(() => {
-  Object.assign(state, { chosenId: null, offset: 0, busyUntil: Date.now() + 3000 });
+  Object.assign(state, { chosenId: null, openedId: null, offset: 0, busyUntil: Date.now() + 3000 });
+  wake();
+});
+setUpRemoval(() => {
+  state.poolDueAt = 0;
   wake();
 });
 for (const [id, step] of [["newer", -PAGE], ["older", PAGE]]) {

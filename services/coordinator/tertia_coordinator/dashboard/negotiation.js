@@ -38,7 +38,7 @@ export function renderNegotiation(pool, activation) {
   setText("negotiation-id", activation?.id ?? "");
   const remarks = [
     activation?.reason,
-    ...(activation?.incidents ?? []).map(({ kind, agent, detail }) => `${agent ?? "Pool"} ${kind.replaceAll("_", " ")}: ${detail}`),
+    ...(activation?.incidents ?? []).map(({ kind, cause, agent, detail }) => `${agent ?? "Pool"} ${(cause ?? kind).replaceAll("_", " ")}: ${detail}`),
   ].filter(Boolean);
   byId("remarks").replaceChildren(...remarks.map((text) => element("li", {}, text)));
   show("remarks", remarks.length);

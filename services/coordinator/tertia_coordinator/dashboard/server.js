@@ -20,9 +20,9 @@ export const readToken = {
 };
 
 /** Throws a `Problem` for an error that the server reports, and another error if it does not answer. */
-export async function call(path, { query = {}, body, token = readToken.get(), timeoutMs = TIMEOUT_MS } = {}) {
+export async function call(path, { query = {}, body, method, token = readToken.get(), timeoutMs = TIMEOUT_MS } = {}) {
   const response = await fetch(`${path}?${new URLSearchParams(query)}`, {
-    method: body ? "POST" : "GET",
+    method: method ?? (body ? "POST" : "GET"),
     body: body && JSON.stringify(body),
     // A header cannot carry other characters, and no token has them.
     headers: token ? { Authorization: `Bearer ${token.replace(/[^!-~]/g, "?")}` } : {},
@@ -32,6 +32,9 @@ export async function call(path, { query = {}, body, token = readToken.get(), ti
   if (!response.ok) throw new Problem(response.status, await response.json().catch(() => ({})));
   return response.json();
 }
+
+/** An id in a path. The browser would resolve "." and "..", so the coordinator takes them with a space. */
+export const segment = (id) => encodeURIComponent(id === "." || id === ".." ? `${id} ` : id);
 
 /** Null where there is nothing yet. */
 export const callOrNull = (...args) =>

@@ -6,10 +6,11 @@ from tertia_coordinator.agents.joining import Joining
 from tertia_coordinator.agents.membership import Membership
 from tertia_coordinator.agents.rollover import Rollover
 from tertia_coordinator.delivery.meter_store import MeterStore
-from tertia_coordinator.delivery.metering import meter
+from tertia_coordinator.delivery.metering import Metering, meter
 from tertia_coordinator.delivery.report import Delivery, report
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
 from tertia_coordinator.requests import results
+from tertia_coordinator.service import deliveries
 from tertia_coordinator.state.ledger import Ledger
 from tertia_coordinator.state.store import Store
 from tertia_coordinator.state.views import Activation, AgentView, PoolView, Progress
@@ -32,6 +33,7 @@ class Views:
         self._ledger, self._store, self._membership = ledger, store, membership
         self._joining, self._two_phase, self._meters = joining, two_phase, meters
         self._rollover = rollover
+        self._charts = deliveries.RecentCharts(self._chart)
 
     @property
     def present(self) -> int:
@@ -39,7 +41,8 @@ class Views:
 
     @property
     def known(self) -> int:
-        return len(self._membership.presence.keys() | self._joining.declined.keys())
+        listed = {each.id for each in self._ledger.members.values() if not each.removed}
+        return len(listed | self._joining.declined.keys())
 
     def agents(self) -> list[AgentView]:
         now, members, declined = time.monotonic(), self._ledger.members, self._joining.declined
@@ -54,7 +57,7 @@ class Views:
                 silent_seconds=None if presence.heard is None else round(now - presence.heard, 1),
             )
             for agent, presence in self._membership.presence.items()
-            if agent not in declined
+            if agent not in declined and not members[agent].removed
         ]
         views += [
             AgentView(id=agent, state="declined", reason=reason, silent_seconds=round(now - heard, 1))
@@ -83,11 +86,29 @@ class Views:
 
     def delivery(self, request: str) -> Delivery | None:
         """None for a request that is not committed, or has no baseline."""
+        metering = self._metering(request)
+        return report(metering, self._ledger.grid_and_now[1]) if metering else None
+
+    def delivery_chart(self, request: str) -> deliveries.DeliveryChart | None:
+        """Like `delivery`, but in a large pool it may be some seconds old."""
+        return self._charts.get(request)
+
+    def _chart(self, request: str) -> deliveries.DeliveryChart | None:
+        if (metering := self._metering(request)) is None:
+            return None
+        return deliveries.for_chart(report(metering, self._ledger.grid_and_now[1]), metering)
+
+    def _metering(self, request: str) -> Metering | None:
         commitment, now = self._store.commitment(request), self._ledger.now
         if commitment is None or commitment.baseline is None or now is None:
             return None
         overlapping = self._store.commitments_between(*commitment.baseline.edges[[0, -1]].tolist())
-        return report(meter(commitment, overlapping, self._meters, now.timestamp() / 60), now)
+        return meter(commitment, overlapping, self._meters, now.timestamp() / 60)
+
+    def latest_minute(self) -> deliveries.PoolMinute | None:
+        if (now := self._ledger.now) is None:
+            return None
+        return deliveries.latest_minute(self._ledger.commitments.values(), self._meters, now.timestamp() / 60)
 
     def running(self) -> list[str]:
         """The requests whose slots, ramps included, hold the present."""
@@ -95,7 +116,7 @@ class Views:
         return [
             each.id
             for each in self._ledger.commitments.values()
-            if each.baseline and each.baseline.edges[0] <= minute <= each.baseline.edges[-1]
+            if each.baseline and each.baseline.edges[0] <= minute < each.baseline.edges[-1]
         ]
 
     def pending(self) -> list[Progress]:
