@@ -5,15 +5,18 @@ from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
 import typer
 
 from tertia.commands.system.broker import StateOption, broker_folder
 from tertia.console import terminal
+from tertia.console.rest_client import COORDINATOR_URL, CoordinatorUrl, rest_client
 from tertia.exits import RunError
 from tertia_shared.broker.authority import Authority, new_join_token
 from tertia_shared.broker.local import last_endpoint
 from tertia_shared.broker.registrar import announce_revocations
+from tertia_shared.core.errors import InputError
 from tertia_shared.core.settings import Settings
 from tertia_shared.transport.bus import BusError
 
@@ -21,9 +24,9 @@ agents = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode="markdown",
-    help="""List and revoke agents, and show the token with which they join.
+    help="""List, revoke and remove agents, and show the token with which they join.
 
-    Run this where the broker keeps its state. Under Compose that is
+    `remove` calls the coordinator. Run the others where the broker keeps its state. Under Compose that is
     `docker compose exec broker tertia agents ...`.
     """,
 )
@@ -76,6 +79,27 @@ def release(ids: Ids, state: StateOption = None) -> None:
     """Revoke agents' keys and free their ids for new keys, as when a site has lost its disk."""
     _revoke(ids, state, release=True)
     terminal.say(f"Released {', '.join(ids)}: the next new key to ask for such an id gets it.")
+
+
+@agents.command()
+def remove(
+    ids: Annotated[
+        list[str] | None, typer.Argument(metavar="[ID]...", help="The agents' ids.", show_default=False)
+    ] = None,
+    lost: Annotated[bool, typer.Option("--lost", help="Remove all lost agents.")] = False,
+    url: CoordinatorUrl = COORDINATOR_URL,
+) -> None:
+    """Take lost agents out of the coordinator's pool. What they have delivered stays in the results.
+
+    One that comes back joins again, unless you `revoke` it.
+    """
+    if bool(ids) == lost:
+        raise InputError("give either the agents' ids or --lost")
+    paths = ["/v1/agents/" + quote(each, safe="").replace(".", "%2E") for each in dict.fromkeys(ids or [])]
+    with rest_client(url, "coordinator") as coordinator:
+        for path in paths or ["/v1/agents?state=lost"]:
+            removed = coordinator.delete(path).json()["removed"]
+            terminal.say(f"Removed {', '.join(removed)}." if removed else "No agent is lost.")
 
 
 @agents.command()

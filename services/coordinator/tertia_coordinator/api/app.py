@@ -26,9 +26,9 @@ def create_api(
         readiness,
     )
     app.registry.register(Metrics(coordinator, bus, log))
-    pool.add_routes(app, coordinator.views)
+    pool.add_routes(app, coordinator)
     offers.add_routes(app, coordinator, stopping)
     bids.add_routes(app, coordinator)
     messages.add_routes(app, log, stopping)
-    dashboard.add_routes(app, settings)
+    dashboard.add_routes(app, settings, coordinator.views)
     return app

@@ -247,6 +247,13 @@ class Coordinator:
             return len(self._ledger.members) >= expected
         return time.monotonic() - self._membership.last_joined >= _JOINING_SECONDS
 
+    def remove_agents(self, agents: list[str]) -> None:
+        """They must be lost."""
+        for agent in agents:
+            self._ledger.remove(self._ledger.members[agent])
+            log.info("agent %s is removed", agent)
+        self._store.save(self._ledger)
+
     def not_ready(self) -> list[str]:
         """Why a request that came now would have to wait. Empty if it would not."""
         if not self._bus.is_connected:

@@ -52,6 +52,8 @@ class Member:
     lost: bool = False
     released_from: datetime | None = None
     """Others deliver its commitments from this time, and it has yet to confirm that it gave them up."""
+    removed: bool = False
+    """Lost, and removed by the operator. Its account stays, so that it is released if it returns."""
     ignores_setpoints: bool = False
     """Its meter shows that its plan cannot be trusted just now, so it gets no new share. Not stored."""
 
@@ -132,6 +134,11 @@ class Ledger:
         del self.members[agent]
         self.changed_members.add(agent)
 
+    def remove(self, member: Member) -> None:
+        assert member.lost
+        member.removed = True
+        self.changed_members.add(member.id)
+
     def commit(
         self, commitment: Commitment, negotiation: int, window: Window, power_kw: Mapping[str, Floats]
     ) -> None:
@@ -167,7 +174,9 @@ class Ledger:
         else:
             in_zone = (each for each in self.members.values() if request.zone in (None, each.zone))
             sites = sorted(
-                each.id for each in in_zone if not each.gone and each.until >= commitment.result.end
+                each.id
+                for each in in_zone
+                if not (each.gone or each.removed) and each.until >= commitment.result.end
             )
             slots = ramped_slots(grid, commitment.result.start, commitment.result.end, request.ramp_minutes)
         rows = {site: row for row, site in enumerate(sites)}
@@ -212,7 +221,7 @@ class Ledger:
         self.changed_members.add(member.id)
 
     def recover(self, member: Member) -> None:
-        member.lost = False
+        member.lost = member.removed = False
         self.changed_members.add(member.id)
         self._try_again()
 
@@ -284,6 +293,8 @@ class Ledger:
         totals = np.zeros((2, self.grid_and_now[0].slots))
         for member in self.members.values():
             if zone in (None, member.zone) and not member.gone:
-                totals[0] += member.baseline_kw
-                totals[1] += member.plan_kw
+                # Of a removed site, only what it has delivered still counts.
+                left_out_kw = member.baseline_kw if member.removed else 0.0
+                totals[0] += member.baseline_kw - left_out_kw
+                totals[1] += member.plan_kw - left_out_kw
         return totals[0], totals[1]

@@ -50,6 +50,7 @@ LAYOUT = Layout(
             edges BLOB NOT NULL, sites TEXT NOT NULL, plan_kw BLOB NOT NULL, committed_kw BLOB NOT NULL);
         CREATE INDEX stop ON baselines (stop)
         """,
+        "ALTER TABLE members ADD COLUMN removed INTEGER NOT NULL DEFAULT 0",
     ),
 )
 
@@ -285,7 +286,7 @@ def _read_commitment(result: str, text: str, edges: bytes | None, sites: str, *a
 
 
 def _read_member(*row: Any) -> Member:
-    agent, baseline, plan, revision, until, zone, committed, request, lost, released = row
+    agent, baseline, plan, revision, until, zone, committed, request, lost, released, removed = row
     return Member(
         id=agent,
         baseline_kw=np.frombuffer(baseline, "<f8").copy(),
@@ -297,6 +298,7 @@ def _read_member(*row: Any) -> Member:
         request=request,
         lost=bool(lost),
         released_from=datetime.fromisoformat(released) if released else None,
+        removed=bool(removed),
     )
 
 
@@ -305,7 +307,7 @@ def _write_member(sql: sqlite3.Connection, agent: str, member: Member | None) ->
         sql.execute("DELETE FROM members WHERE id = ?", [agent])
         return
     sql.execute(
-        "REPLACE INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "REPLACE INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [
             agent,
             member.baseline_kw.astype("<f8").tobytes(),
@@ -317,6 +319,7 @@ def _write_member(sql: sqlite3.Connection, agent: str, member: Member | None) ->
             member.request,
             member.lost,
             member.released_from.isoformat() if member.released_from else None,
+            member.removed,
         ],
     )
 
