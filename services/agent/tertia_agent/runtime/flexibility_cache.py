@@ -6,9 +6,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
+from threading import Lock
 from weakref import WeakKeyDictionary
 
-from tertia_agent.scheduling.bidding.capacity import site_capacity
+from tertia_agent.scheduling.bidding.capacity import CapacitySolver
 from tertia_agent.scheduling.flexibility_function import flexibility_function, gross
 from tertia_agent.scheduling.subproblem import NegotiationError
 from tertia_agent.site.plan import Plan
@@ -36,14 +37,16 @@ class FlexibilityCache:
         self._kept: tuple[Site, Plan, dict[Key, FlexibilityFunction | None]] | None = None
         self._standing: list[Key] = []
         self._refreshing = False
+        self._capacity, self._capacity_turn = CapacitySolver(), Lock()
 
     def answer(self, plan: Plan, survey: Survey, check: Callable[[], None]) -> Flexibility:
         """Blocks while it solves. `check` raises once the answer is no longer wanted."""
         started, site, question = time.thread_time(), self._plan_manager.site, survey.question
         function = capacity = None
         if survey.capacity:
-            check()
-            capacity = site_capacity(site, plan, survey.window, survey.capacity)
+            with self._capacity_turn:  # A round that was dropped may still be solving.
+                check()
+                capacity = self._capacity.answer(site, plan, survey.window, survey.capacity)
         else:
             key = survey.window, tuple(question.shape), question.points, question.rebound
             if question.standing:

@@ -11,7 +11,7 @@ import numpy as np
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.milp.program import Expression, Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
-from tertia_agent.scheduling.bidding.capacity import export_eur_per_mwh
+from tertia_agent.scheduling.bidding.capacity_program import export_eur_per_mwh
 from tertia_agent.scheduling.subproblem import NegotiationError, add_change_limits, check_window
 from tertia_agent.site.formulation import formulate_site
 from tertia_agent.site.plan import Plan
@@ -120,7 +120,7 @@ def gross(
     """The function with the tariff's price for the energy added back."""
     grid = window.on(plan.grid)
     slots = grid.between(window.start, window.end)
-    eur_per_kw = export_eur_per_mwh(site, grid, slots) / 1000 * float(grid.hours[slots] @ shape)
+    eur_per_kw = float((export_eur_per_mwh(site, grid) * grid.hours)[slots] @ shape) / 1000
     if not (eur_per_kw and function.cost_eur):
         return function
     cost_eur = np.array(function.cost_eur) + eur_per_kw * np.array(function.power_kw)
