@@ -11,14 +11,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from tertia_agent.runtime.host import Host
-from tertia_agent.scheduling.load_site import load_site
+from tertia_agent.scheduling.load_site import load_site, read_outlook
+from tertia_agent.scheduling.outlook import unplanned
 from tertia_agent.settings import AgentSettings
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.notices import leave_notice
+from tertia_agent.state.store import Store
 from tertia_shared.core.errors import InputError
 from tertia_shared.documents.site_files import claim_id, is_site_file
 from tertia_shared.transport.bus import BusError
+
+log = logging.getLogger(__name__)
 
 _SPARE_FILES = 64
 
@@ -44,11 +48,25 @@ def _files(path: Path) -> list[Path]:
     return files
 
 
-def _load(paths: list[Path]) -> dict[Path, Site]:
+def _load_site(file: Path, state_dir: Path) -> Site:
+    """A site with a stored plan goes on from that, even if its file's first day is no longer possible."""
+    try:
+        return load_site(file)
+    except InputError as error:
+        with suppress(InputError):
+            outlook = read_outlook(file)
+            site = unplanned(outlook, outlook.start)
+            if Store(state_dir, site).has_plan():
+                log.warning("%s. The site goes on from its stored plan", error)
+                return site
+        raise
+
+
+def _load(paths: list[Path], state_dir: Path) -> dict[Path, Site]:
     sites: dict[Path, Site] = {}
     files: dict[str, Path] = {}
     for file in (file for path in paths for file in _files(path)):
-        sites[file] = site = load_site(file)
+        sites[file] = site = _load_site(file, state_dir)
         claim_id(files, site.id, file)
     return sites
 
@@ -94,7 +112,7 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         settings = AgentSettings.load()
-        sites = _load(arguments.sites)
+        sites = _load(arguments.sites, settings.state_dir)
         if not settings.nats_url:
             raise InputError("TERTIA_NATS_URL: is not set, and an agent needs a broker")
         _allow_connections(len(sites))

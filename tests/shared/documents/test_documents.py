@@ -162,3 +162,11 @@ def test_any_value_in_any_field_is_read_or_refused_by_name(tmp_path_factory, jun
         said = str(error)
     assert said.startswith(f"{path}: ")
     assert "pydantic" not in said
+
+
+@pytest.mark.parametrize(
+    ("typed", "zone"), [("null", None), ("~", None), ("", None), ("'null'", "null"), ("07", "07")]
+)
+def test_a_null_zone_is_no_zone(tmp_path, typed, zone):
+    (file := tmp_path / "site.yaml").write_text(f"zone: {typed}\n")
+    assert documents.read(file) == {"zone": zone}

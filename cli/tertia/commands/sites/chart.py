@@ -14,6 +14,11 @@ from tertia_shared.protocol.request import Result
 FORMATS = (".png", ".svg", ".pdf")
 
 
+def check_chart_file(option: str, path: Path | None) -> None:
+    if path and path.suffix.lower() not in FORMATS:
+        raise InputError(f"{option}: should end in {', '.join(FORMATS)}, not {path.name!r}")
+
+
 def chart(
     site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site's own file.")],
     folder: Annotated[
@@ -28,8 +33,7 @@ def chart(
 
     For example: `tertia chart pool/p0001.json out/up-0700`. No other site's file is read.
     """
-    if out and out.suffix.lower() not in FORMATS:
-        raise InputError(f"--out: should end in {', '.join(FORMATS)}, not {out.name!r}")
+    check_chart_file("--out", out)
     site = load_site(site_file)
     if not (folder / RESULT).exists():
         hint = "".join(f"; did you mean {found.parent}?" for found in sorted(folder.glob(f"*/{RESULT}"))[:1])

@@ -103,9 +103,12 @@ def _gaps(problem: PlanningProblem) -> Options:
 
 def _broken_meter_limits(problem: PlanningProblem, plan: Plan) -> list[str]:
     """From the running slot to the last that is published."""
-    site, slots = problem.site, slice(max(problem.free - 1, 0), problem.published)
-    if not site.carried:
+    site, running = problem.site, max(problem.free - 1, 0)
+    if not (site.carried and site.planning):
         return []
+    slots = slice(
+        max(running, plan.grid.slot_from(site.planning.limits_from or site.start)), problem.published
+    )
     export, (least, most) = plan.export_kw(site), site.export_range_kw
     kwh = plan.grid.hours[slots] @ np.abs(export - export.clip(least, most))[slots]
     elsewhere = export.copy()

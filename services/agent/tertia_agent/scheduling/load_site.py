@@ -24,18 +24,21 @@ def read_site(path: Path, grid: TimeGrid | None = None, gaps: bool = False) -> S
     return documents.validate(Site, fields, str(path), {"folder": path.parent, "grid": grid, "gaps": gaps})
 
 
-def read_outlook(path: Path, grid: TimeGrid) -> Site:
-    """What the file says of these slots, with NaN where it says nothing."""
+def read_outlook(path: Path, grid: TimeGrid | None = None) -> Site:
+    """What the file says of these slots or of its own, with NaN where it says nothing."""
     return with_usual_forecasts(read_site(path, grid, gaps=True))
 
 
-def load_site(path: Path, grid: TimeGrid | None = None) -> Site:
-    """As `read_site`, with the forecasts and baselines that the file leaves out filled in."""
+def load_site(path: Path, grid: TimeGrid | None = None, quiet: bool = False) -> Site:
+    """As `read_site`, with the forecasts and baselines that the file leaves out filled in.
+
+    It logs the site's notes, unless it is `quiet`.
+    """
     site = read_site(path, grid)
     try:
         site = with_baseline(with_usual_forecasts(site))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for note in site.notes():
+    for note in [] if quiet else site.notes():
         log.warning("%s: %s", path, note)
     return site

@@ -62,6 +62,16 @@ def carried(site: Site, plan: Plan) -> Site:
     return rebased(_recurring(site, _origin(site)), plan, planning)
 
 
+def unplanned(outlook: Site, since: datetime) -> Site:
+    """The outlook with a mere guess for its baselines, which may break any limit until it is planned."""
+    site = _recurring(outlook, since)
+    powers = {each.name: each.baseline_kw or each.first_guess(site.grid) for each in site.devices}
+    guess = Plan(
+        grid=site.grid, devices={name: np.nan_to_num(power).tolist() for name, power in powers.items()}
+    )
+    return rebased(site, guess, Planning(self_planned=self_planned(site), notes=[]))
+
+
 def resume(
     old: Site, outlook: Site, posted: Posted, free: int, end: datetime, needed_from: datetime, distrust: bool
 ) -> Resumed:

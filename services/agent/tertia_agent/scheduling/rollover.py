@@ -5,14 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-import numpy as np
-
 from tertia_agent.fields.calendar import slots_in_a_day
-from tertia_agent.scheduling.day_ahead import rebased, self_planned
-from tertia_agent.scheduling.outlook import Posted
+from tertia_agent.scheduling.outlook import Posted, unplanned
 from tertia_agent.scheduling.rolling_horizon import Situation, Spans, replan, trim, with_look_ahead
 from tertia_agent.site.plan import Plan
-from tertia_agent.site.schema import Planning, Site
+from tertia_agent.site.schema import Site
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import TimeGrid
 
@@ -94,12 +91,4 @@ def _today(source: Source, site: Site, now: datetime) -> Site:
     if today.id != site.id:
         raise InputError(f"id: is now {today.id!r}, but this agent is {site.id!r}")
     log.warning("site %s starts afresh on %s, in the state that its file gives", site.id, midnight.date())
-    devices = []
-    for device in today.devices:
-        assert device.recurrence is not None
-        device = device.recurring(device.recurrence.model_copy(update={"since": start}))
-        power = np.nan_to_num(device.baseline_kw or device.first_guess(today.grid))
-        devices.append(device.model_copy(update={"baseline_kw": power.tolist()}))
-    guess = Plan(grid=today.grid, devices={device.name: device.baseline_kw for device in devices})
-    planning = Planning(self_planned=self_planned(today), notes=[])
-    return rebased(today.model_copy(update={"devices": devices}), guess, planning)
+    return unplanned(today, since=start)

@@ -203,7 +203,7 @@ class Site(Connection):
         vars(self)["slots"] = self._count_slots(profiles)
         vars(self)["doubts"] = self.doubts or self._doubts()
         vars(self)["devices"] = [self._with_first_day(device) for device in self.devices]
-        if (asked := context.get("grid")) or profiles:
+        if (asked := context.get("grid")) or profiles or context.get("gaps"):
             own = Recurrence(grid=self.grid, timezone=self.timezone)
             vars(self).update(vars(self._on(asked or own.grid, own, context.get("gaps", False))))
         if not self.carried and (self.planning or not self.devices[0].recurrence):

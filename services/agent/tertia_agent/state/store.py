@@ -94,6 +94,11 @@ class Store:
         site = state.site and state.site.model_copy(update={"doubts": self._site.doubts})
         return state.model_copy(update={"site": site})
 
+    def has_plan(self) -> bool:
+        """Whether it holds a plan that the site's file continues."""
+        state = _read(self.path)
+        return bool(state and state.site and self._continues_the_file(state))
+
     def _continues_the_file(self, state: State) -> bool:
         site, written, stored = state.site or self._site, self._site.grid, state.plan.grid
         if set(state.plan.devices) != {device.name for device in site.devices}:

@@ -77,9 +77,9 @@ class MinUpDown:
         slots = np.flatnonzero(
             (left_minutes - 60 * self.grid.hours < self.up_minutes) & (planned >= planned[-1])
         )
-        slots -= len(planned) - len(on)
-        if len(slots := slots[(slots >= 0) & (slots < len(on) - 1)]):
-            program.add_constraints(on[-1:].tiled(len(slots)) <= on[slots])
+        state = on.after(planned[: len(planned) - len(on)])
+        if len(slots := slots[slots < len(planned) - 1]):
+            program.add_constraints(on[-1:].tiled(len(slots)) <= state[slots])
 
     def switchings(self, on: Bools, free: int) -> tuple[int, int]:
         """The number of starts and of stops from slot `free` on."""
