@@ -29,6 +29,7 @@ GROUPS = {
     },
     "sites": {
         "generate": "Write an example pool.",
+        "plan": "Print one site's own plan and its cost.",
         "chart": "Chart one site's devices before and after a request.",
         "series": "Show how a price or meter file is read.",
         "schema": "Print a description of the file formats or of the bus.",
