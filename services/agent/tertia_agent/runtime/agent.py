@@ -197,6 +197,7 @@ class Agent:
 
     def _hears(self, command: messages.Timed) -> bool:
         """Whether the time needs saving."""
+        self.plan_manager.bids_until = command.bids_until
         return self.plan_manager.hears(command.now, command.wall, may_go_back=not self.joined)
 
     async def _note_time(self, command: messages.Timed) -> None:

@@ -9,6 +9,7 @@ from tertia_agent.devices.base import Horizon
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.milp.vector import Vector
+from tertia_agent.scheduling.bidding.keep_back import add_keep_back
 from tertia_agent.site.formulation import formulate_afresh
 from tertia_agent.site.plan import Plan, horizon_cost_eur, plan_shortfalls, plan_violations
 from tertia_agent.site.reserves import reserve_violations
@@ -17,6 +18,7 @@ from tertia_agent.site.slicing import site_between
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.highs import Options
+from tertia_shared.protocol.market import BidsUntil
 
 RELATIVE_GAP, GAP_EUR = 1e-4, 0.01
 # A search ends by its count of nodes, which does not depend on the machine. The time limit is a last resort.
@@ -46,6 +48,8 @@ class PlanningProblem:
     """The slots from this one on are a look-ahead."""
     left_eur_per_kwh: float = 0.0
     """What stored energy is worth after the last slot."""
+    bids_until: BidsUntil | None = None
+    """Until then, the site keeps back what the guess leaves."""
 
 
 def with_baseline(site: Site) -> Site:
@@ -142,6 +146,10 @@ def _solve(problem: PlanningProblem, options: Options) -> tuple[Plan, bool]:
     )
     _add_baseline_tracking(program, problem, formulated.powers)
     _add_commitment_tracking(program, problem, formulated.export)
+    if problem.bids_until:
+        add_keep_back(
+            program, problem.site, problem.guess, problem.free, formulated.powers, problem.bids_until
+        )
     try:
         solution = Solver(program, options).exact(TIME_LIMIT_SECONDS)
     except InfeasibleError:

@@ -22,6 +22,7 @@ from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
+from tertia_shared.protocol.market import BidsUntil
 
 LOOK_AHEAD = timedelta(hours=24)
 """A daily window that opens before the published plan ends then also closes in the solve."""
@@ -63,6 +64,8 @@ class Situation:
     """A series may have gaps before this, if the site is catching up with its clock."""
     distrust: bool = False
     """Whether the old plan may break limits although the file shows no change."""
+    bids_until: BidsUntil | None = None
+    """How far the pool's bids reach. The site keeps back what it has offered for them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +141,7 @@ def replan(site: Site, plan: Plan, situation: Situation) -> Replanned:
         held=held,
         published=published if looks_ahead else None,
         left_eur_per_kwh=_left_eur_per_kwh(longer, end) if looks_ahead else 0.0,
+        bids_until=situation.bids_until,
     )
     new = plan_afresh(problem)
     if looks_ahead:

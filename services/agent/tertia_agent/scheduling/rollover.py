@@ -12,6 +12,7 @@ from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.market import BidsUntil
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,14 @@ def next_free(grid: TimeGrid, now: datetime) -> datetime:
 
 
 def plan_until(
-    source: Source, site: Site, plan: Plan, now: datetime, until: datetime, posted: Posted, held: Spans = ()
+    source: Source,
+    site: Site,
+    plan: Plan,
+    now: datetime,
+    until: datetime,
+    posted: Posted,
+    held: Spans = (),
+    bids_until: BidsUntil | None = None,
 ) -> Rolled:
     """Add whole local days. A site that has not looked past its plan's end yet does so in any case."""
 
@@ -52,7 +60,8 @@ def plan_until(
         else:
             old, free_from = trim(site, plan, now - KEPT_PAST), next_free(plan.grid, now)
         outlook = source(with_look_ahead(old.baseline_grid, end))
-        replanned = replan(old, Plan.baseline(old), Situation(free_from, outlook, end, posted, held, now))
+        situation = Situation(free_from, outlook, end, posted, held, now, bids_until=bids_until)
+        replanned = replan(old, Plan.baseline(old), situation)
         if replanned.edits:
             log.warning("site %s obeys its changed file: %s", site.id, ", ".join(replanned.edits))
         return Rolled(replanned.site, outlook)

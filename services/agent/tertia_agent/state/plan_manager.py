@@ -18,6 +18,7 @@ from tertia_agent.state.store import Fallback, Promise, State, Store
 from tertia_agent.state.telemetry import Forecasts, Measurements
 from tertia_agent.state.workers import Workers
 from tertia_shared.core.errors import InputError
+from tertia_shared.protocol.market import BidsUntil
 from tertia_shared.protocol.messages import Prepare, Release
 
 
@@ -42,6 +43,8 @@ class PlanManager:
         self._store, self._solvers, self._writers = store, solvers, writers
         self._lock = asyncio.Lock()
         self._metered: Spans = self.state.held if held is None else held
+        self.bids_until: BidsUntil | None = None
+        """As the coordinator last said."""
         self._outlook: Site | None = None
         """The file as last read for a look-ahead, so that telemetry needs no file."""
         try:
@@ -168,6 +171,7 @@ class PlanManager:
                         until,
                         posted,
                         basis.held,
+                        basis.bids_until,
                     )
                 )
                 site = (rolled.site or self.site).with_stall(rolled.stalled)
@@ -197,7 +201,8 @@ class PlanManager:
             )
 
     def _basis(self, outlook: Site | None) -> Basis:
-        return Basis(self.site, self.state, self.now or self.state.plan.grid.start, outlook, self._metered)
+        now = self.now or self.state.plan.grid.start
+        return Basis(self.site, self.state, now, outlook, self._metered, self.bids_until)
 
     def _rebased(self, changes: dict[str, object]) -> dict[str, object]:
         """These build on the plan in force, so a fallback becomes final."""

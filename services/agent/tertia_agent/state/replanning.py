@@ -27,6 +27,7 @@ from tertia_agent.state.telemetry import (
 from tertia_shared.core.schema import Schema, Time
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import TimeGrid
+from tertia_shared.protocol.market import BidsUntil
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class Basis:
     now: datetime
     outlook: Site | None
     held: Spans
+    bids_until: BidsUntil | None = None
 
     @property
     def posted(self) -> Posted:
@@ -81,7 +83,14 @@ class Basis:
         }
 
     def situation(self, free_from: datetime) -> Situation:
-        return Situation(free_from, self.outlook, posted=self.posted, held=self.held, now=self.now)
+        return Situation(
+            free_from,
+            self.outlook,
+            posted=self.posted,
+            held=self.held,
+            now=self.now,
+            bids_until=self.bids_until,
+        )
 
 
 def take_in(telemetry: Measurements | Forecasts, basis: Basis) -> tuple[dict[str, object], list[Shortfall]]:
