@@ -3,10 +3,10 @@
 import math
 from datetime import UTC, datetime, timedelta
 
-from tertia_agent.control.estimator import Estimator, Sample
-from tertia_agent.control.meter import KEPT_MINUTES, MeterLog
+from tertia_agent.control.estimation.estimator import Estimator, Sample
+from tertia_agent.control.estimation.meter import KEPT_MINUTES, MeterLog
+from tertia_agent.control.estimation.setpoint_log import Decision, SetpointLog
 from tertia_agent.control.operating_range import OperatingRange
-from tertia_agent.control.setpoint_log import Decision, SetpointLog
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.setpoints import Live

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from tertia_agent.control.estimator import Estimator
+from tertia_agent.control.estimation.estimator import Estimator
 from tertia_agent.control.merit_order import MeritOrder
 from tertia_agent.control.ramps import along_ramps
 from tertia_agent.devices.base import DOWN, UP, Envelope, Horizon, OperatingPoint

@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import IntEnum
 
 from tertia_agent.control.controller import SAME_TIME, Controller, minutes, moment
-from tertia_agent.control.estimator import Estimator
+from tertia_agent.control.estimation.estimator import Estimator
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site

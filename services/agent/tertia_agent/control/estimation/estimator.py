@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tertia_agent.control import obedience
-from tertia_agent.control.obedience import ResponseTest, Stuck
-from tertia_agent.control.setpoint_log import SetpointLog
+from tertia_agent.control.estimation import obedience
+from tertia_agent.control.estimation.obedience import ResponseTest, Stuck
+from tertia_agent.control.estimation.setpoint_log import SetpointLog
 from tertia_agent.devices.base import Device
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.forecast import ForecastDevice

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from tertia_agent.control.setpoint_log import Decision
+from tertia_agent.control.estimation.setpoint_log import Decision
 
 LAG_MINUTES = 1.0
 """A device may take this long to reach a new setpoint."""
