@@ -14,6 +14,7 @@ from tertia_coordinator.agents.channel import Channel
 from tertia_coordinator.dispatch.one_way import OneWayGuard
 from tertia_coordinator.dispatch.timeouts import RoundTimeouts
 from tertia_coordinator.optimisation.pool import NO_PATTERN, Answers, Dispatch, MethodError
+from tertia_coordinator.optimisation.transcript import Transcript
 from tertia_coordinator.requests.results import rounded
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.ledger import Member
@@ -108,6 +109,8 @@ class BusPool:
         self._windows = [terms.windows.get(agent, terms.window) for agent in self.ids]
         shared = OneWayGuard(terms.window)
         self._guards = [shared if each is terms.window else OneWayGuard(each) for each in self._windows]
+        self.transcript: Transcript | None = None
+        """Set it to have the rounds noted."""
         self._round = 0
         self._waiting: dict[int, Task] = {}
         self._take: Callable[[int, Reply], str | None] = lambda row, reply: None
@@ -174,6 +177,8 @@ class BusPool:
             raise MethodError("no agent answered")
         answers = self._tabulate({row: each for row, each in proposals.items() if self._present[row]})
         self._statistics.slowest_seconds += slowest
+        if self.transcript:
+            self.transcript.note(question, answers)
         if questions:
             self._record(questions, len(proposals), answers.power_kw)
         return answers

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from math import inf
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from tertia_coordinator.agents.channel import Channel
 from tertia_coordinator.agents.membership import Membership
 from tertia_coordinator.dispatch.bus_pool import BusPool, RoundStatistics, Terms
 from tertia_coordinator.optimisation.admm import admm
+from tertia_coordinator.optimisation.cost_bounds import cost_bounds_eur
 from tertia_coordinator.optimisation.coupling import Coupling
 from tertia_coordinator.optimisation.methods import METHODS
 from tertia_coordinator.optimisation.pool import Dispatch, MethodError, ShortfallError
+from tertia_coordinator.optimisation.transcript import Transcript
 from tertia_coordinator.requests.results import missed_kw, rounded
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.commitment import Commitment
@@ -72,10 +74,22 @@ class Agreement:
     negotiation: int
     power_kw: dict[str, Floats]
     dispatch: Dispatch
+    cost_bounds_eur: dict[str, float] | None = None
+    """The most that its schedule costs each agent, if the request is settled. Infinite where not known."""
 
     @property
     def total_kw(self) -> Floats:
         return sum(self.power_kw.values(), np.zeros(self.job.coupling.slots))
+
+
+class Settlement(Protocol):
+    """What must hear of each decision, so that the sites can be paid."""
+
+    def settles(self, request: str) -> bool:
+        """Whether it needs bounds on the sites' costs for this request."""
+
+    def note(self, agreement: Agreement | None, result: Result | None) -> None:
+        """The decision is booked in the ledger, and about to be stored."""
 
 
 @dataclass
@@ -106,6 +120,7 @@ class TwoPhaseCommit:
         self._leadership, self._settings, self._counters = leadership, settings, counters
         self._ledger = ledger
         self.live: Live | None = None
+        self.settlement: Settlement | None = None
         self._pool: BusPool | None = None
         self.closed = 0
         """The number of the last negotiation that has ended."""
@@ -199,19 +214,24 @@ class TwoPhaseCommit:
             await self._tell(terms.private, pool.ids, command)
 
     async def _attempt(self, job: Job, pool: BusPool) -> Agreement | None:
+        if self.settlement and self.settlement.settles(job.request):
+            pool.transcript = Transcript()
         dispatch = await self._run(job, pool)
         total_kw = dispatch.power_kw.sum(axis=0)
         if job.all_or_nothing and missed_kw(job.coupling, total_kw, len(pool.ids)).any():
             raise ShortfallError(total_kw[job.delivery])
+        counted_on, bounds_eur = pool.present | dispatch.power_kw.any(axis=1), None
+        if pool.transcript:
+            bounds = await cost_bounds_eur(pool, pool.transcript, dispatch, job.coupling.eur_per_kw)
+            bounds_eur = dict(zip(pool.ids, bounds.tolist(), strict=True))
         if self.live:
             self.live.stage = "preparing"
-        counted_on = pool.present | dispatch.power_kw.any(axis=1)
         prepared = await pool.prepare(dispatch)
         await self._leadership.confirm()
         # The commit is a broadcast, so everyone who may have prepared must be part of it.
         if (counted_on & ~pool.present).any() or not prepared:
             return None
-        return Agreement(job, pool.terms.negotiation, prepared, dispatch)
+        return Agreement(job, pool.terms.negotiation, prepared, dispatch, bounds_eur)
 
     async def _run(self, job: Job, pool: BusPool) -> Dispatch:
         if self.live:
@@ -240,6 +260,8 @@ class TwoPhaseCommit:
         self, agreement: Agreement | None, result: Result | None, history: list[Round] | None = None
     ) -> None:
         """Store, then announce: after a crash, no agent runs a schedule that the store does not know."""
+        if self.settlement:
+            self.settlement.note(agreement, result)
         self._store.save(self._ledger, result, history)
         if agreement:
             await self._announce(agreement)

@@ -53,6 +53,10 @@ class Dispatch:
     gap_bound_eur: float | None = None
     reason: str | None = None
     """Why the profiles end outside the coupling's limits, if they do."""
+    price_eur_per_mwh: Floats | None = None
+    """The clearing price in each slot. None if the method has none, or if no price met the target."""
+    mix: Mapping[int, Floats] | None = None
+    """By round, the weight of each agent's answer in its profile. None if the method does not say."""
 
 
 class MethodError(Exception):

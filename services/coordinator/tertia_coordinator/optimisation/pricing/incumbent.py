@@ -76,6 +76,17 @@ class Incumbent:
         softer = (replace(objective, coupling=objective.coupling.softened(each)) for each in _PENALTY_SHARES)
         return min(map(self.gap_bound_eur, softer))
 
+    def mix(self) -> dict[int, Floats]:
+        """By round, each agent's weight."""
+        columns, weights = self.oracle.columns, {}
+        for entry in np.flatnonzero(self.weights.any(axis=0)).tolist():
+            answers = columns.answers[entry]
+            weights[answers.round] = np.zeros(len(answers.pattern))
+            weights[answers.round][columns.groups.rows] = np.repeat(
+                self.weights[:, entry], columns.groups.sizes
+            )
+        return weights
+
     def profiles_kw(self) -> Floats:
         """Agents × slots."""
         columns = self.oracle.columns
@@ -92,8 +103,10 @@ class Incumbent:
         hold = np.zeros(len(power), dtype=np.int64)
         hold[groups.rows] = np.repeat(self.oracle.rounds_of(self.patterns), groups.sizes)
         if self.fulfils:
-            bound = self.cost_gap_eur()
-            return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None)
+            bound, coupling = self.cost_gap_eur(), self.oracle.objective.coupling
+            # Off the centre, the price is the penalty's, and no site's.
+            price = self.price / coupling.eur_per_kw if coupling.target.allows(power.sum(axis=0)) else None
+            return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None, None, price, self.mix())
         if self.oracle.pool.seconds_left() <= self.oracle.last_attempt_seconds:
             reason = "this is the largest share that was found before the deadline"
         elif self.gap_bound_eur() > self.oracle.options.proven_share * self.oracle.objective.lost_eur:
@@ -101,5 +114,5 @@ class Incumbent:
         else:
             reason = "this is the largest share that the pool can hold in every slot"
         if self.oracle.objective.loosest.allows(power.sum(axis=0)):
-            return Dispatch(power, hold, reason=reason)
+            return Dispatch(power, hold, reason=reason, mix=self.mix())
         return Dispatch(np.zeros_like(power), np.zeros_like(hold), reason=reason)
