@@ -1,0 +1,1 @@
+"""A site's pay beside its own cost. It is loaded only with the site API."""
