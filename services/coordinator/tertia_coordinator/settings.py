@@ -68,6 +68,10 @@ class CoordinatorSettings(MarketSettings):
     """The version of the book's documents."""
     parties_file: FilePath | None = None
     """A JSON or YAML file with the ids in bid documents."""
+    settlement: bool | None = None
+    """Whether activations get statements. By default they do with a market file, or with live setpoints."""
+    site_share: float = Field(default=0.5, ge=0, le=1)
+    """The part of what an activation has left, after the sites' pay, that goes to them as well."""
 
     def terms(self, own: Terms | None = None) -> Terms:
         """The pool's terms for bids and orders, with any that `own` gives in their place."""

@@ -24,6 +24,7 @@ from tertia_shared.protocol.market import (
 )
 from tertia_shared.protocol.questions import Proposal, Question, Window
 from tertia_shared.protocol.request import Request, Result
+from tertia_shared.protocol.settlement import Period, SiteLine
 from tertia_shared.protocol.studies import tube
 from tertia_shared.protocol.studies.microgrid import Estimate, Multipliers, Outlook
 
@@ -295,6 +296,22 @@ class Reading(Schema):
         return self
 
 
+class StatementQuery(Period):
+    """What am I paid? An agent asks this when its site does."""
+
+    number: Count
+    """The answer repeats it."""
+    offset: Count = 0
+    """How many lines to skip."""
+
+
+class SiteStatement(Command):
+    """Your lines of the pool's statement, oldest first. After a full page of them, ask for more."""
+
+    query: Count
+    lines: list[SiteLine]
+
+
 Task = Ask | Survey | Prepare
 """What the coordinator may want in a round."""
 Reply = Answer | Flexibility | Prepared | Unable
@@ -358,6 +375,8 @@ KINDS: dict[str, Kind] = {
         Kind("abort", Abort, _DOWN),
         Kind("target", Target, (Route.TO_AGENT,), routine=True),
         Kind("reading", Reading, _UP, routine=True),
+        Kind("statement_query", StatementQuery, _UP),
+        Kind("statement", SiteStatement, (Route.TO_AGENT,)),
         Kind("outlook", Outlook, _UP),
         Kind("multipliers", Multipliers, (Route.TO_NEIGHBOUR,)),
         Kind("estimate", Estimate, (Route.TO_NEIGHBOUR,)),

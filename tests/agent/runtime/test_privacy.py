@@ -161,6 +161,7 @@ SENT_BY_AGENTS = {
     "here": {"revision", "prepared", "live"},
     "reading": {"start", "export_kw", "seconds", "until", "interval_seconds", "reach_kw", "ignored_kw"},
     "stalled": set(),
+    "statement_query": {"start", "end", "number", "offset"},
     "flexibility": {"request", "negotiation", "round", "function", "seconds"},
     "hello": {
         "protocol",

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
 from tertia_agent.runtime.lease import Lease, Standing
-from tertia_agent.runtime.session import Session, Sessions
+from tertia_agent.runtime.session import OnSchedule, Session, Sessions
 from tertia_agent.runtime.tasks import BackgroundTasks
 from tertia_agent.site.plan import baseline_export_kw
 from tertia_agent.state.plan_manager import PlanManager
@@ -47,11 +47,16 @@ class Agent:
         self._plan_alone_at = 0.0
         self.on_target: Callable[[messages.Target], Awaitable[None]] | None = None
         """Set where the site takes live setpoints."""
+        self.on_statement: Callable[[messages.SiteStatement], None] | None = None
 
     @property
     def joined(self) -> bool:
         """Whether the coordinator has welcomed us since we started or were last cut off."""
         return self._lease.standing is Standing.IN_POOL
+
+    def watch_schedules(self, on_schedule: OnSchedule) -> None:
+        """It is called with each schedule that the site prepares."""
+        self._sessions.on_schedule = on_schedule
 
     async def start(self, bus: Bus) -> None:
         self._bus = bus
@@ -140,6 +145,8 @@ class Agent:
                 await self.on_target(command)
                 if is_new_slot:
                     await self.plan_manager.save_clock()
+            case messages.SiteStatement() if self.on_statement:
+                self.on_statement(command)
             case messages.Commit():
                 await self._commit(command)
             case messages.Abort():

@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 from functools import partial
 
 from tertia_agent.runtime.flexibility_cache import FlexibilityCache
 from tertia_agent.scheduling.subproblem import NegotiationError, Subproblem
 from tertia_agent.site.plan import Plan
+from tertia_agent.site.schema import Site
 from tertia_agent.state.plan_manager import PlanManager
 from tertia_agent.state.workers import Workers
 from tertia_shared.protocol.messages import (
@@ -28,14 +30,22 @@ log = logging.getLogger(__name__)
 
 Key = tuple[int, int]
 """The epoch and number of a negotiation. Later ones compare as larger."""
+OnSchedule = Callable[[Prepare, Site, Plan, Plan], None]
+"""Gets the plans before and after, in a solver's thread."""
 
 
 class Session:
     """The site's part in one negotiation, on the plan as it stood when that began."""
 
     def __init__(
-        self, plan_manager: PlanManager, solvers: Workers, flexibility_cache: FlexibilityCache, first: Task
+        self,
+        plan_manager: PlanManager,
+        solvers: Workers,
+        flexibility_cache: FlexibilityCache,
+        first: Task,
+        on_schedule: OnSchedule | None,
     ) -> None:
+        self._on_schedule = on_schedule
         self.key = first.epoch, first.negotiation
         self._round = -1
         self._reply: Reply | None = None
@@ -122,6 +132,8 @@ class Session:
 
     def _schedule(self, task: Prepare) -> tuple[Plan, list[float]]:
         site, plan = self._site, self._subproblem().schedule(task.power_kw, task.hold)
+        if self._on_schedule:
+            self._on_schedule(task, site, self._plan, plan)
         change = plan.export_kw(site) - self._plan.on(plan.grid).export_kw(site)
         change = change[plan.grid.between(self._window.start, self._window.end)]
         return plan, (change.round(POWER_DECIMALS) + 0.0).tolist()
@@ -137,6 +149,7 @@ class Sessions:
     def __init__(self, plan_manager: PlanManager, solvers: Workers) -> None:
         self.flexibility_cache = FlexibilityCache(plan_manager, solvers)
         self._plan_manager, self._solvers = plan_manager, solvers
+        self.on_schedule: OnSchedule | None = None
         self._open: Session | None = None
         self._last_ended: Key = plan_manager.state.latest
 
@@ -152,7 +165,9 @@ class Sessions:
             return None
         if self._open:
             self.end(self._open.key)
-        self._open = Session(self._plan_manager, self._solvers, self.flexibility_cache, task)
+        self._open = Session(
+            self._plan_manager, self._solvers, self.flexibility_cache, task, self.on_schedule
+        )
         return self._open
 
     def end(self, key: Key) -> None:

@@ -7,6 +7,7 @@ from tertia_coordinator.api.metrics import Metrics
 from tertia_coordinator.api.settings import ApiSettings
 from tertia_coordinator.message_log.memory import MessageLog
 from tertia_coordinator.service import Coordinator
+from tertia_coordinator.settlement.routes import add_settlement_routes
 from tertia_shared.transport.bus import Bus
 from tertia_shared.web.app import Api, NotReadyError, create_app
 
@@ -29,6 +30,7 @@ def create_api(
     pool.add_routes(app, coordinator)
     offers.add_routes(app, coordinator, stopping)
     bids.add_routes(app, coordinator)
+    add_settlement_routes(app, coordinator.settler)
     messages.add_routes(app, log, stopping)
     dashboard.add_routes(app, settings, coordinator.views)
     return app

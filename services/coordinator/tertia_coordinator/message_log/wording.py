@@ -150,6 +150,8 @@ _WORDING: dict[str, Callable[[Fields], str]] = {
     "release": lambda said: f"give up your commitments from {_time(said['start'])}",
     "target": _target,
     "reading": _reading,
+    "statement_query": lambda _: "what am I paid?",
+    "statement": lambda said: f"your pay for {len(said['lines'])} activations",
     "roll_call": lambda _: "who is there?",
     "here": lambda said: f"running plan {said['revision']}",
     "clock": lambda said: f"it is {_time(said['now'])}",

@@ -23,6 +23,7 @@ from tertia_coordinator.market.offer_queue import OfferQueue
 from tertia_coordinator.service.inbox import Inbox
 from tertia_coordinator.service.views import Views
 from tertia_coordinator.settings import CoordinatorSettings
+from tertia_coordinator.settlement.settler import Settler
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.leadership import Leadership, lock_folder
 from tertia_coordinator.state.store import Queued, Store
@@ -66,8 +67,11 @@ class Coordinator:
         self._rollover = rollover = Rollover(ledger, membership, channel, settings)
         self._meters = meters = MeterStore(settings.state_dir)
         self._delivery = delivery = DeliverySupervisor(ledger, channel, meters, settings.max_site_kw, wake)
-        self._inbox = Inbox(membership, joining, recovery, rollover, two_phase, delivery, counters)
         self.prices = prices = MarketPrices(settings.market_file) if settings.market_file else None
+        self.settler = two_phase.settlement = settler = Settler(
+            ledger, channel, store, meters, prices, settings, lambda: bool(delivery.sites)
+        )
+        self._inbox = Inbox(membership, joining, recovery, rollover, two_phase, delivery, settler, counters)
         self.bidder = (
             Bidder(ledger, membership, two_phase, channel, bus, prices, settings)
             if settings.bid_book
@@ -162,6 +166,7 @@ class Coordinator:
                 oldest = self._ledger.now - timedelta(days=self._settings.keep_days)
                 self._store.prune(oldest)
                 self._meters.prune(oldest.timestamp() / 60)
+            self.settler.step()
             self._joining.forget_silent()
             await self._roll_caller.call()
             await asyncio.sleep(self._membership.heartbeat_seconds)

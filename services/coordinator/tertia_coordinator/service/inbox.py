@@ -8,6 +8,7 @@ from tertia_coordinator.agents.recovery import Recovery
 from tertia_coordinator.agents.rollover import Rollover
 from tertia_coordinator.delivery.supervisor import DeliverySupervisor
 from tertia_coordinator.dispatch.two_phase_commit import TwoPhaseCommit
+from tertia_coordinator.settlement.settler import Settler
 from tertia_coordinator.state.views import Counters
 from tertia_shared.protocol import messages, subjects
 from tertia_shared.transport.bus import Message
@@ -26,11 +27,12 @@ class Inbox:
         rollover: Rollover,
         two_phase: TwoPhaseCommit,
         delivery: DeliverySupervisor,
+        settler: Settler,
         counters: Counters,
     ) -> None:
         self._membership, self._joining, self._recovery = membership, joining, recovery
         self._rollover, self._two_phase, self._counters = rollover, two_phase, counters
-        self._delivery = delivery
+        self._delivery, self._settler = delivery, settler
 
     def hear(self, message: Message) -> Awaitable[None] | None:
         _, _, token, kind = message.subject.split(".")
@@ -53,6 +55,8 @@ class Inbox:
             self._rollover.on_stalled(agent)
         elif isinstance(said, messages.Here) and _is_name(agent, token):
             return self._on_report(agent, said)
+        elif isinstance(said, messages.StatementQuery) and _is_name(agent, token):
+            return self._settler.answer(agent, said)
         else:
             self._counters.bad_messages += 1
         return None

@@ -10,6 +10,7 @@ from fastapi import Request as Call
 
 from tertia_agent.runtime.agent import BusyError
 from tertia_agent.runtime.gateway.site_gateway import SiteGateway
+from tertia_agent.runtime.statement.routes import add_statement_route
 from tertia_agent.settings import AgentSettings
 from tertia_agent.state.notices import leave_notice
 from tertia_agent.state.replanning import Replan
@@ -107,5 +108,6 @@ def _create_api(sites: Mapping[str, SiteGateway], web: WebSettings) -> Api:
         """Plan again on new forecasts or prices, keeping the commitments as nearly as possible."""
         return await replan(find(id).forecast(await read_json(call, Forecasts)))
 
+    add_statement_route(app, [site.agent for site in sites.values()])
     add_policy_routes(app, lambda site_id: find(site_id).agent.plan_manager.store_path)
     return app
