@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Protocol
 
+from tertia_agent.fields.profiles import Profile
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.schema import Site
 from tertia_shared.series import Series, SeriesFile
@@ -110,7 +111,8 @@ class Recorded:
             )
 
 
-def signal(profile: float | Sequence[float] | SeriesFile, site: Site) -> Signal:
+def signal(profile: Profile, site: Site) -> Signal:
+    assert not isinstance(profile, dict), "a site turns its tables into lists"
     if isinstance(profile, SeriesFile):
         return Recorded(profile, site)
     return Repeated(profile if isinstance(profile, Sequence) else [profile], site)
