@@ -1,11 +1,12 @@
-"""Values that vary by slot, such as a forecast or a price: one number, a list, or a file."""
+"""Values that vary by slot, such as a forecast or a price: a number, a list, a daily table or a file."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import AfterValidator, Discriminator, Field, Tag
 
+from tertia_agent.fields.daily_table import checked_table, is_daily_table
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Schema
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
@@ -16,8 +17,9 @@ DEAREST_USUAL_EUR_PER_KWH = 5.0
 
 MAX_ACTUAL_VALUES = 100_000
 LARGEST_NUMBER = 1e7
+COLDEST_C, HOTTEST_C = -90.0, 150.0
 
-Unit: TypeAlias = Literal["kW", "EUR/kWh"]
+Unit: TypeAlias = Literal["kW", "EUR/kWh", "°C", "l/h"]
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 
 
@@ -29,11 +31,16 @@ def _form(value: Any) -> str:
     return "a list" if isinstance(value, list | tuple) else "a number"
 
 
+def _profile_form(value: Any) -> str:
+    return "a daily table" if is_daily_table(value) else _form(value)
+
+
 Profile = Annotated[
     Annotated[Number, Tag("a number")]
     | Annotated[list[Number], Field(min_length=1, max_length=MAX_SLOTS), Tag("a list")]
+    | Annotated[dict[str, Number], AfterValidator(checked_table), Tag("a daily table")]
     | Annotated[SeriesFile, Tag("a file")],
-    Discriminator(_form),
+    Discriminator(_profile_form),
 ]
 
 Actual = Annotated[
@@ -72,7 +79,7 @@ class Profiled(Schema):
 
 def per_slot(profile: Profile, grid: TimeGrid) -> Floats:
     """A value for every slot. The parts of a split slot share one."""
-    assert not isinstance(profile, SeriesFile), "a site reads its files when it is validated"
+    assert not isinstance(profile, SeriesFile | dict), "a site reads its files when it is validated"
     values = np.full(grid.whole_slots, profile, dtype=float)
     return values[grid.parents(grid.whole())] if grid.splits else values
 
@@ -91,6 +98,10 @@ def with_gaps(series: Series, grid: TimeGrid, unit: Unit) -> Floats:
 
 def check_unit(profile: Floats, unit: Unit) -> None:
     known = np.abs(profile[~np.isnan(profile)])
+    if unit == "°C" and len(odd := profile[(profile < COLDEST_C) | (profile > HOTTEST_C)]):
+        raise ValueError(f"has {odd[0]:g}, which is not from {COLDEST_C:g} to {HOTTEST_C:g}; is it in °C?")
+    if unit == "l/h" and (profile < 0).any():
+        raise ValueError("should not be negative")
     if unit == "EUR/kWh" and len(known) and (usual := float(np.median(known))) > DEAREST_USUAL_EUR_PER_KWH:
         raise ValueError(
             f"is typically {usual:g}, too much for EUR per kWh: write 0.08 for 80 EUR/MWh or 8 ct/kWh, "

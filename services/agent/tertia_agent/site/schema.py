@@ -16,6 +16,7 @@ from tertia_agent.devices.loads.timed import TimedDevice
 from tertia_agent.devices.parts.meter import Connection
 from tertia_agent.devices.renewable import Renewable
 from tertia_agent.fields import calendar
+from tertia_agent.fields.daily_table import table_on
 from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit, with_gaps
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.reserves import Reserves, reserve_violations
@@ -287,6 +288,8 @@ class Site(Connection):
                     profile = with_gaps(profile.read(self.timezone), grid, unit).tolist()
                 elif isinstance(profile, SeriesFile):
                     profile = profile.read(self.timezone).on(grid, unit).tolist()
+                elif isinstance(profile, dict):
+                    profile = table_on(profile, grid, self.tzinfo).tolist()
                 elif isinstance(profile, list) and grid != recurrence.grid:
                     profile = repeated(profile)
                 check_unit(np.array(profile), unit)

@@ -51,7 +51,7 @@ _PER_ENERGY = re.compile(rf"(?:/|\bper |\bpro |\bje ) ?([km])wh{_AFTER}")
 _CURRENCY = re.compile(rf"{_BEFORE}({'|'.join(_CODES).lower()}|euros?|ct|cents?|pence){_AFTER}|([€£$])")
 _SHARE = re.compile(rf"{_BEFORE}(p\.u\.?|pu|per unit|kw ?/ ?kwp|w ?/ ?wp){_AFTER}")
 _OTHER = re.compile(
-    rf"{_BEFORE}(k?wh? ?/ ?m\^?2|[km]?varh?|[km]vah?|kwh ?/ ?kwp|°c|g ?(?:co2\w*)? ?/ ?kwh){_AFTER}"
+    rf"{_BEFORE}(k?wh? ?/ ?m\^?2|[km]?varh?|[km]vah?|kwh ?/ ?kwp|°[cf]|l/h|g ?(?:co2\w*)? ?/ ?kwh){_AFTER}"
 )
 _WATTS = re.compile(
     rf"{_BEFORE}(?:([kmg])w|watts?|w(?=h|\s*(?:[\])]|$)))(h(?! ?/ ?h\b))?(?:h ?/ ?h)?{_AFTER}"
