@@ -216,3 +216,35 @@ async def test_bad_telemetry_is_refused_with_its_cause_and_changes_nothing(home)
     assert (await api.get("setpoints", headers={"Authorization": ""})).status_code == 401
     assert (await api.get("../home-2/setpoints")).status_code == 404
     assert rig.stored("home-1") is None
+
+
+async def test_a_site_looks_past_its_first_day_as_soon_as_it_joins_and_the_clock_may_jump(broker, tmp_path):
+    async with Rig(broker, tmp_path, write_sites(tmp_path), roll_over=True) as rig:
+        await until(lambda: all(rig.agent(site_id).plan_manager.site.rolls for site_id in rig.sites))
+        assert rig.coordinator.views.pool().grid.end == local(1, 0)
+        status = await until(lambda: [each for each in rig.traffic if each.kind == "status"])
+        assert json.loads(status[-1].data)["clock_until"] == "2021-04-01T23:00:00Z"
+
+        await rig.set_clock(5 * 24)
+        await until(lambda: {view.planned_until for view in rig.coordinator.views.agents()} == {local(6, 0)})
+        result = await rig.serve(Request(id="after", power_kw=3, start=local(5, 10)))
+        assert result.status == "fulfilled", result.reason
+        rig.assert_books_balance()
+
+
+async def test_the_pool_covers_what_a_site_with_an_edited_file_can_no_longer_deliver(broker, tmp_path):
+    async with Rig(broker, tmp_path, write_sites(tmp_path), roll_over=True) as rig:
+        assert (await rig.serve(rig.request("up", 6, hour=10, issued_at=rig.time(8)))).status == "fulfilled"
+        assert rig.coordinator.views.activation("up").shares_kw["home-1"][0] > 1
+        file = tmp_path / "pool" / "home-1.json"
+        document = json.loads(file.read_text())
+        document["devices"][0]["max_discharge_kw"], document["devices"][1]["max_kw"] = 0.5, 0.1
+        file.write_text(json.dumps(document))
+        rig.sites["home-1"] = load_site(file)
+        await rig.stop_agent("home-1")
+        rig.start_agent("home-1")
+
+        result = await rig.result("up", lambda result: result.revision)
+        await rig.all_present()
+        assert result.status == "fulfilled", result.reason
+        assert max(rig.stored("home-1").plan.devices["battery"][8:]) <= 0.5 + 1e-6
