@@ -9,7 +9,7 @@ from pathlib import Path
 from tertia_agent.scheduling.fallback import owed_kw, withdraw
 from tertia_agent.scheduling.load_site import read_outlook
 from tertia_agent.scheduling.rolling_horizon import Spans, with_look_ahead
-from tertia_agent.scheduling.rollover import plan_until
+from tertia_agent.scheduling.rollover import Source, plan_until
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.clock import PoolClock
@@ -35,7 +35,8 @@ class PlanManager:
         held: Spans | None = None,
     ) -> None:
         """Plans again if the file has changed, and blocks for that. `held` replaces the stored spans."""
-        self._source, self._written = partial(read_outlook, file), site
+        self._source: Source = partial(read_outlook, file)
+        self._written = site
         self.id = site.id
         self.store_path, self.folder = store.path, store.path.parent
         self.state = store.load()
@@ -63,6 +64,11 @@ class PlanManager:
             revision = state.revision + 1 + bool(state.prepared)
             self.state = self._changed(self._rebased(changes) | {"revision": revision, "prepared": None})
             self._store.save(self.state)
+
+    def use_source(self, source: Source) -> None:
+        """Plan from this in place of the file. A replay thus hides what was not known at the time."""
+        grid = self.state.plan.grid
+        self._source, self._outlook = source, source(with_look_ahead(grid, grid.end))
 
     @property
     def site(self) -> Site:

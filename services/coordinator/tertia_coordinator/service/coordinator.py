@@ -52,7 +52,7 @@ class Coordinator:
         self._lock = lock_folder(settings.state_dir)
         self._store = store = Store(settings.state_dir)
         self._ledger = ledger = store.load(settings.on_wall_clock)
-        self._wake = asyncio.Event()
+        self._wake, self._idle = asyncio.Event(), asyncio.Event()
         wake = self._wake.set
         self._leads = False
         self._channel = channel = Channel(bus, ledger.clock)
@@ -202,9 +202,17 @@ class Coordinator:
         while True:
             self._wake.clear()
             if not await self._next_job():
+                if not (self._wake.is_set() or self._membership.awaited):
+                    self._idle.set()
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_LOOK_SECONDS):
                         await self._wake.wait()
+
+    async def until_idle(self) -> None:
+        """Return once nothing is left to do at the pool's present time. A replay then moves the clock."""
+        self._idle.clear()
+        self._wake.set()
+        await self._idle.wait()
 
     async def _next_job(self) -> bool:
         """A result goes out only once every agent has confirmed it, or is lost and its share redispatched."""
