@@ -1,11 +1,22 @@
 """The settings of a process that hosts agents."""
 
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, FilePath, SecretStr
 
 from tertia_shared.core.settings import Settings
 from tertia_shared.web.settings import Token
+
+
+def _topic_prefix(text: str) -> str:
+    prefix = text.strip().rstrip("/")
+    if not prefix or not prefix.isprintable() or len(prefix) > 200 or set(prefix) & set("+#$"):
+        raise ValueError("should be the start of a topic, like home/tertia, without +, # or $")
+    return prefix
+
+
+TopicPrefix = Annotated[str, AfterValidator(_topic_prefix)]
 
 
 class AgentSettings(Settings):
@@ -24,3 +35,12 @@ class AgentSettings(Settings):
     site_api_host: str = "127.0.0.1"
     site_token: Token | None = None
     """The bearer token of that API. If absent, one is made up and left in each agent's folder."""
+    mqtt_url: SecretStr | None = None
+    """Switches on MQTT: `mqtt://host:1883`, or `mqtts://host:8883` for TLS. It may hold a password."""
+    mqtt_user: str | None = None
+    mqtt_password: SecretStr | None = None
+    mqtt_ca_file: FilePath | None = None
+    """The authority that signed the MQTT broker's certificate, if the system does not already trust it."""
+    mqtt_prefix: TopicPrefix = "tertia"
+    mqtt_discovery_prefix: TopicPrefix = "homeassistant"
+    """Where Home Assistant looks for devices. `off` announces none."""

@@ -16,6 +16,7 @@ from tertia_agent.state.workers import Workers
 from tertia_shared.transport.bus import AccessRefusedError, Bus, Role, connect
 
 if TYPE_CHECKING:
+    from tertia_agent.runtime.gateway.mqtt.link import Link
     from tertia_agent.runtime.gateway.site_gateway import SiteGateway
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ _WATCHES_PER_TOUCH = 4
 
 
 class Host:
-    """Reads every store as it is made, so that a bad one raises `InputError` before anything starts."""
+    """Reads every store and mapping as it is made, so that a bad one raises `InputError` at once."""
 
     def __init__(self, sites: Mapping[Path, Site], settings: AgentSettings) -> None:
         self._settings, self._sites = settings, {site.id: site for site in sites.values()}
@@ -40,6 +41,13 @@ class Host:
             )
             for file, site in sites.items()
         }
+        self._links: list[Link] = []
+        if settings.mqtt_url:
+            from tertia_agent.runtime.gateway.mqtt.link import open_links
+
+            self._links = open_links(sites, self.open_gateways(), settings)
+        elif mapped := [str(file) for file, site in sites.items() if site.mqtt]:
+            log.info("%s: mqtt is not used, since TERTIA_MQTT_URL is not set", mapped[0])
 
     def open_gateways(self) -> "dict[str, SiteGateway]":
         """From now on, the sites take live setpoints."""
@@ -56,6 +64,7 @@ class Host:
             from tertia_agent.runtime.gateway.http import serve_sites
 
             tasks.append(asyncio.create_task(serve_sites(self.open_gateways(), self._settings)))
+        tasks += [asyncio.create_task(link.run()) for link in self._links]
         try:
             await asyncio.gather(*tasks)
         finally:

@@ -1,13 +1,16 @@
 """What a site's controller can do, whatever carries its calls: post telemetry, and read setpoints."""
 
 import asyncio
+import time as clock
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
+from typing import Any
 
 from tertia_agent.control.controller import Controller, minutes, moment
 from tertia_agent.control.readings import Drift, check_powers, drift_of, estimated_drift, new_powers
 from tertia_agent.runtime.agent import Agent
+from tertia_agent.site.schema import Site
 from tertia_agent.state.replanning import Replan
 from tertia_agent.state.setpoints import Setpoints, setpoints
 from tertia_agent.state.telemetry import CLOCK_SKEW, FRESH_MEASUREMENT, Forecasts, Measurements, fresh_time
@@ -26,7 +29,11 @@ class SiteGateway:
     def __init__(self, agent: Agent) -> None:
         self.agent, self._plans = agent, agent.plan_manager
         self._controller = Controller()
-        self._heard = asyncio.Event()
+        self._heard, self._news = asyncio.Event(), 0
+        self.readings: dict[str, Any] = {}
+        """The last of each that was taken, laid out as in `Measurements`."""
+        self.read_at: dict[str, datetime] = {}
+        """By field of `Measurements`, the time of its last reading."""
         self._measured_at: dict[str, datetime] = {}
         self._replanned_before: datetime | None = None
         self._reported_until = 0.0
@@ -36,27 +43,76 @@ class SiteGateway:
     def now(self) -> datetime:
         return self._plans.now or self._plans.site.grid.start
 
+    @property
+    def minute(self) -> int:
+        return int(minutes(self.now))
+
+    @property
+    def knows_time(self) -> bool:
+        """Until the agent has first heard the pool's clock, `now` is only the start of the site's file."""
+        return self._plans.now is not None
+
+    @property
+    def is_on_wall_clock(self) -> bool:
+        return self._plans.wall
+
+    @property
+    def site(self) -> Site:
+        return self._plans.site
+
+    @property
+    def version(self) -> object:
+        """It changes whenever the setpoints may have."""
+        state = self._plans.state
+        return self._news, self.knows_time, self.minute, state.revision, not state.fallback, self.agent.joined
+
+    async def changed(self, version: object) -> None:
+        """Wait for another `version`. What nobody notifies, like a new minute, shows at the next second."""
+        while self.version == version:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1.001 - clock.time() % 1):
+                    await self._heard.wait()
+
+    def notify(self) -> None:
+        self._news += 1
+        self._heard.set()
+        self._heard = asyncio.Event()
+
     async def setpoints(self, slots: int) -> Setpoints:
+        await self.await_correction()
+        return self.setpoints_now(slots)
+
+    async def await_correction(self) -> None:
         """On a simulated clock it waits briefly for the pool's correction, which takes no simulated time."""
         await self._wait(self._is_corrected, _CORRECTION_WAIT_SECONDS)
+
+    def setpoints_now(self, slots: int, is_followed: bool = True) -> Setpoints:
+        """`live` is taken to be in force from now on, so it is left out unless it will be followed."""
         site, state, now = self._plans.site, self._plans.state, self.now
         if state.fallback and state.fallback.start <= now:
             self._controller.forget_target()
-        live = self._controller.live(site, state.in_force, now)
+        live = self._controller.live(site, state.in_force, now) if is_followed else None
         return setpoints(site, state, now, slots, self.agent.joined, live, self._measured_at)
 
     async def forecast(self, forecasts: Forecasts) -> Replan:
         """Raises `InputError` or `BusyError`."""
         return await self.agent.replan(forecasts)
 
-    async def measure(self, posted: Measurements) -> Replan:
-        """Raises `InputError` or `BusyError`, and then nothing has changed."""
+    def check(self, posted: Measurements) -> None:
+        """Raises `InputError` for a power that the site cannot have."""
+        check_powers(self._plans.site, self._plans.state.in_force, posted)
+
+    async def measure(self, posted: Measurements, since: datetime | None = None) -> Replan:
+        """Raises `InputError` or `BusyError`, and then nothing has changed.
+
+        The powers say nothing of the time before `since`, even if the last reading is older.
+        """
         await self._wait(lambda: not posted.time or posted.time <= self.now + CLOCK_SKEW, _CLOCK_WAIT_SECONDS)
         site, plan, now = self._plans.site, self._plans.state.in_force, self.now
         known = self._plans.state.measured_at | self._measured_at
         measured_at = fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.energy_kwh], known)
         time = posted.time or now  # It may be a little ahead of the clock that we have heard.
-        check_powers(site, plan, posted)
+        self.check(posted)
         export_kw, power_kw = new_powers(self._controller, posted, time)
         if posted.has_powers and export_kw is None and not power_kw:
             return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
@@ -64,16 +120,23 @@ class SiteGateway:
         drift, answer = drift_of(site, plan, now, levels), None
         if not posted.has_powers and drift is not Drift.NONE:
             answer = await self.agent.replan(posted)
-        self._controller.take_powers(site, plan, time, export_kw, power_kw)
+        self._controller.take_powers(site, plan, time, export_kw, power_kw, since)
         self._controller.estimator.levels |= {
             name: (minutes(time), kwh) for name, kwh in posted.energy_kwh.items()
         }
         self._measured_at |= dict.fromkeys(posted.energy_kwh, measured_at)
+        self._note(posted, time)
         if posted.has_powers:
             answer = await self._replan_on_drift(measured_at)
         if export_kw is not None and (not self._plans.wall or minutes(time) // 1 > self._reported_until // 1):
             await self._report()
+        self.notify()
         return answer or self._unchanged()
+
+    def _note(self, posted: Measurements, time: datetime) -> None:
+        for field, value in posted.model_dump(mode="json", exclude={"time"}, exclude_defaults=True).items():
+            self.readings[field] = self.readings.get(field, {}) | value if isinstance(value, dict) else value
+            self.read_at[field] = time
 
     async def _replan_on_drift(self, time: datetime) -> Replan | None:
         """What corrections did to a store enters the plan. If the agent is busy, a later reading does it."""
@@ -102,8 +165,7 @@ class SiteGateway:
     async def _follow(self, target: Target) -> None:
         self._controller.follow(target)
         self._plans.hold_export([(span.start, span.end) for span in target.spans])
-        self._heard.set()
-        self._heard = asyncio.Event()
+        self.notify()
         await self._report(again=True)
 
     async def _report(self, again: bool = False) -> None:
@@ -123,7 +185,9 @@ class SiteGateway:
         if target is None or not self.agent.joined or not any(s.start <= now < s.end for s in target.spans):
             return True
         acknowledged = target.metered_until or moment(0)
-        return target.corrected and target.now == now and minutes(acknowledged) >= self._reported_until
+        is_current = target.now == now and minutes(acknowledged) >= self._reported_until
+        # A site that has not posted for this minute would wait for its own reading.
+        return is_current and (target.corrected or not self._is_on_its_way())
 
     async def _wait(self, is_done: Callable[[], bool], seconds: float) -> None:
         if self._plans.wall or is_done():
