@@ -79,12 +79,15 @@ def _write_roster(path: Path, sites: dict[Path, Site]) -> None:
     leave_notice(path, json.dumps(entries))
 
 
-def _allow_connections(count: int) -> None:
+def _allow_connections(sites: list[Site], settings: AgentSettings) -> None:
     if sys.platform == "win32":
         return
     import resource
 
+    count = len(sites)
     needed = count + _SPARE_FILES
+    if settings.mqtt_url:
+        needed += count + sum(len(site.mqtt.commands) for site in sites if site.mqtt)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= hard < needed:
         raise InputError(f"{count} agents need {needed} open files, but the limit (ulimit -Hn) is {hard}")
@@ -115,7 +118,7 @@ def main() -> int:
         sites = _load(arguments.sites, settings.state_dir)
         if not settings.nats_url:
             raise InputError("TERTIA_NATS_URL: is not set, and an agent needs a broker")
-        _allow_connections(len(sites))
+        _allow_connections([*sites.values()], settings)
         asyncio.run(_serve(sites, settings))
     except (InputError, BusError) as error:
         print(error, file=sys.stderr)

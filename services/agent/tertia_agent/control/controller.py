@@ -60,21 +60,26 @@ class Controller:
         self._targets_kw = {}
 
     def take_powers(
-        self, site: Site, plan: Plan, time: datetime, export_kw: float | None, power_kw: dict[str, float]
+        self,
+        site: Site,
+        plan: Plan,
+        time: datetime,
+        export_kw: float | None,
+        power_kw: dict[str, float],
+        since: datetime | None = None,
     ) -> None:
-        """Each is the mean since its last reading, and later than that."""
-        estimator, end = self.estimator, minutes(time)
+        """Each is the mean since its last reading, or since `since` if that is later."""
+        estimator, end, first = self.estimator, minutes(time), minutes(since) if since else -math.inf
         for device in site.devices:
             if device.name in power_kw:
                 last = estimator.powers.get(device.name)
-                sample = Sample(
-                    _start(plan, last, last.end if last else None, end), end, power_kw[device.name]
-                )
+                start = max(_start(plan, last, last.end if last else None, end), first)
+                sample = Sample(start, end, power_kw[device.name])
                 estimator.take_power(device, plan, sample, self.is_watched)
         if export_kw is None:
             estimator.explain_export(site, plan)
             return
-        sample = Sample(_start(plan, estimator.export, self.metered_until, end), end, export_kw)
+        sample = Sample(max(_start(plan, estimator.export, self.metered_until, end), first), end, export_kw)
         estimator.take_export(site, plan, sample, self.is_watched)
         self._meter.add(sample.start, end, export_kw)
 

@@ -19,6 +19,7 @@ from tertia_agent.fields import calendar
 from tertia_agent.fields.daily_table import table_on
 from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit, with_gaps
 from tertia_agent.fields.recurrence import Recurrence
+from tertia_agent.site.mqtt_mapping import MqttMapping
 from tertia_agent.site.reserves import Reserves, reserve_violations
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.errors import InputError
@@ -72,6 +73,8 @@ class Site(Connection):
     """It defaults to the length of the site's lists, and with none to one day."""
     reserves: Reserves | None = None
     devices: list[AnyDevice] = Field(min_length=1, max_length=MAX_DEVICES)
+    mqtt: MqttMapping | None = Field(default=None, exclude=True, repr=False)
+    """The site's own MQTT topics. They are read from the file at each start, and never stored."""
     planning: SkipJsonSchema[Planning | None] = None
     doubts: SkipJsonSchema[tuple[str, ...]] = Field(default=(), exclude=True)
     """About its slots' length, and the stamps, unit or time zone of its series files, as last read."""
