@@ -7,6 +7,7 @@ from functools import cache
 from lxml import etree
 
 from tertia_agent.site.schema import Site
+from tertia_shared.market.offers import Bid
 from tests.support.reference import SHARED
 
 START = datetime(2021, 3, 2, tzinfo=UTC)
@@ -116,3 +117,18 @@ def write_pool(folder):
     ):
         (folder / f"{document['id']}.json").write_text(json.dumps(document))
     return folder
+
+
+def write_market(folder, **prices):
+    """A market file. Each keyword, such as `day_ahead` or `up`, has a price for each quarter from `START`."""
+    rows = enumerate(zip(*prices.values(), strict=True))
+    lines = [f"{at(15 * slot).isoformat()},{','.join(map(str, row))}" for slot, row in rows]
+    (folder / "prices.csv").write_text("\n".join([f"time,{','.join(prices)}", *lines]))
+    named = {f"{name}_eur_per_mwh": {"file": "prices.csv", "column": name} for name in prices}
+    (folder / "market.json").write_text(json.dumps(named))
+    return folder / "market.json"
+
+
+def bid(minute, quantity_mw=2, price=50.0, direction="up", **fields):
+    sizes = {"quantity_mw": quantity_mw, "minimum_mw": 1}
+    return Bid(start=at(minute), direction=direction, price_eur_per_mwh=price, **sizes | fields)
