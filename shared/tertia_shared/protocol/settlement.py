@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
-from pydantic import ValidationInfo, field_validator
+from pydantic import ConfigDict, ValidationInfo, field_validator
 
 from tertia_shared.core.schema import Name, Schema, Time
 
@@ -16,6 +16,8 @@ Proof = Literal["proven", "ramped", "off_schedule", "share_changed", "unread", "
 
 class Period(Schema):
     """The activations that start between two times."""
+
+    model_config = ConfigDict(defer_build=False)  # As a route's query, a deferred model makes pydantic warn.
 
     start: Time | None = None
     """By default, from the first."""

@@ -16,6 +16,8 @@ from tertia_coordinator.message_log.memory import MessageLog
 from tertia_coordinator.settlement import settler
 from tertia_coordinator.state.store import Store
 from tertia_lab.plant import Fault
+from tertia_shared.protocol.ordered_bids import OrderedBid, OrderedPeriod
+from tertia_shared.protocol.request import Request
 from tertia_shared.protocol.settlement import Period
 from tests.support.broker import until
 from tests.support.delivery import genset, load, minute, playing, request_at, small_site
@@ -128,6 +130,39 @@ async def test_a_site_that_takes_over_is_paid_for_it_and_the_one_that_failed_is_
     assert (len(sites["dear"].negotiations), sites["dear"].proof) == (2, "off_schedule")
     assert sites["dear"].scheduled_kwh == pytest.approx(50, abs=0.1)
     assert sites["dear"].pay_eur >= 0.3 * 50 + 0.1 * 50 - 0.1
+
+
+def order(id, power_kw, start, end, **fields):
+    period = OrderedPeriod(start=minute(start), end=minute(end), power_kw=power_kw)
+    bids = [OrderedBid(id="bid", periods=[period])]
+    return Request(id=id, power_kw=power_kw, start=period.start, end=period.end, bids=bids, **fields)
+
+
+async def test_orders_at_a_market_files_prices_with_a_deactivation_and_one_out_of_reach(broker, tmp_path):
+    rows = (f"{minute(15 * n).isoformat()},80,{200 + n},20,250\n" for n in range(8))
+    (tmp_path / "prices.csv").write_text("time,day_ahead,up,down,imbalance\n" + "".join(rows))
+    names = "day_ahead", "up", "down", "imbalance"
+    market = {
+        f"{name}_eur_per_mwh": {"file": "prices.csv", "column": name, "unit": "EUR/MWh"} for name in names
+    }
+    (file := tmp_path / "market.json").write_text(json.dumps(market))
+    async with Rig(broker, tmp_path, pool(), market_file=file, site_share=0) as rig:
+        accounts = [SiteAccount(rig.agent(id)) for id in ("mill", "genset")]
+        await rig.serve(order("up", 800, 15, 45))
+        assert (await rig.serve(order("end", 800, 15, 30, deactivates="up"))).status == "fulfilled"
+        assert (await rig.serve(order("large", 4000, 75, 90))).status == "rejected"
+        await rig.set_clock(89 / 60)
+        assert rig.coordinator.settler.statement().pending == ["large"]
+        await rig.set_clock(1.5)
+        up, large = rig.coordinator.settler.statement().activations
+        own = [await each.statement(Period()) for each in accounts]
+    assert (up.up_kwh, up.revenue_eur, up.imbalance_eur, up.compensation_eur) == (200, 40.2, 0, 16)
+    assert (large.up_kwh, large.revenue_eur, large.imbalance_eur, large.surplus_eur) == (1000, 205, 250, -45)
+    assert [each.cost_eur for each in own] == [5, 12]
+    assert min(each.gain_eur for each in own) >= 0
+    assert 70 <= up.clearing_eur_per_mwh <= 77, (
+        "both are on their limits, and the genset costs 14 € for 200 kWh"
+    )
 
 
 async def test_a_decision_that_a_crash_undid_is_not_paid(broker, tmp_path, monkeypatch):

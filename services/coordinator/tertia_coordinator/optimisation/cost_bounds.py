@@ -14,7 +14,7 @@ from tertia_shared.protocol.questions import POWER_DECIMALS, Corridor, Question,
 MOST_EUR_PER_MWH = 1e4
 """The market's highest price. A price or a bound beyond it shows a method's penalty, and no site's cost."""
 WORTH_ASKING_EUR = 0.25
-"""A site is asked if its bound is this far above what the clearing price pays it."""
+"""A site is asked if its bound is this far above what the marginal price pays it."""
 BISECTIONS = 8
 """They find the price to about 6%."""
 _FINEST_EUR_PER_MWH = 10.0
@@ -31,9 +31,12 @@ async def cost_bounds_eur(
     """For each agent. Infinite where none is proven. The pool must note its rounds in the transcript."""
     bounds, price = transcript.cost_bounds_eur(dispatch, eur_per_kw), dispatch.price_eur_per_mwh
     moved_mwh = np.maximum(np.abs(dispatch.power_kw) @ eur_per_kw, _LEAST_KWH / 1000)
-    paid_eur = 0.0 if price is None else dispatch.power_kw @ (price * eur_per_kw)
     most_eur = MOST_EUR_PER_MWH * moved_mwh
-    if rows := np.flatnonzero(bounds > np.minimum(paid_eur + WORTH_ASKING_EUR, most_eur)).tolist():
+    if price is None:  # The bounds will set the clearing price, so all of them matter.
+        is_poor = (np.abs(dispatch.power_kw).max(axis=1) > SAME_KW) | (bounds > WORTH_ASKING_EUR)
+    else:
+        is_poor = bounds > np.minimum(dispatch.power_kw @ (price * eur_per_kw) + WORTH_ASKING_EUR, most_eur)
+    if rows := np.flatnonzero(is_poor).tolist():
         await _bisect(pool, dispatch, transcript.patterns(dispatch.hold), rows, moved_mwh)
         bounds = np.minimum(bounds, transcript.cost_bounds_eur(dispatch, eur_per_kw))
     return np.where(bounds > most_eur, np.inf, bounds)

@@ -54,7 +54,7 @@ class Dispatch:
     reason: str | None = None
     """Why the profiles end outside the coupling's limits, if they do."""
     price_eur_per_mwh: Floats | None = None
-    """The clearing price in each slot. None if the method has none, or if no price met the target."""
+    """The marginal price in each slot. None if the method has none, or if no site sets it."""
     mix: Mapping[int, Floats] | None = None
     """By round, the weight of each agent's answer in its profile. None if the method does not say."""
 

@@ -11,6 +11,7 @@ from tertia_coordinator.optimisation.pricing.oracle import Oracle
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.protocol.questions import POWER_DECIMALS
 
+_LEAST_SPREAD_KW = 1e-3
 _PENALTY_SHARES = (0.0, *np.geomspace(1e-5, 1, 16).tolist())
 
 
@@ -76,6 +77,18 @@ class Incumbent:
         softer = (replace(objective, coupling=objective.coupling.softened(each)) for each in _PENALTY_SHARES)
         return min(map(self.gap_bound_eur, softer))
 
+    def marginal_eur_per_mwh(self) -> Floats | None:
+        """The price, if in each slot of the request it is set by a site that is between two of its answers.
+
+        Where every site is on a limit, any price above their costs clears. Off a centre, it is the penalty's.
+        """
+        coupling, power_kw = self.oracle.objective.coupling, self.power_kw
+        proposals_kw = self.oracle.columns.power_kw[:, : self.weights.shape[1]]
+        spread_kw = np.einsum("gk,gkt->t", self.weights, np.abs(proposals_kw - power_kw[:, None]))
+        is_set = (spread_kw > _LEAST_SPREAD_KW) | (coupling.least_kw == 0)
+        is_marginal = is_set.all() and coupling.target.allows(power_kw.sum(axis=0))
+        return self.price / coupling.eur_per_kw if is_marginal else None
+
     def mix(self) -> dict[int, Floats]:
         """By round, each agent's weight."""
         columns, weights = self.oracle.columns, {}
@@ -103,9 +116,7 @@ class Incumbent:
         hold = np.zeros(len(power), dtype=np.int64)
         hold[groups.rows] = np.repeat(self.oracle.rounds_of(self.patterns), groups.sizes)
         if self.fulfils:
-            bound, coupling = self.cost_gap_eur(), self.oracle.objective.coupling
-            # Off the centre, the price is the penalty's, and no site's.
-            price = self.price / coupling.eur_per_kw if coupling.target.allows(power.sum(axis=0)) else None
+            bound, price = self.cost_gap_eur(), self.marginal_eur_per_mwh()
             return Dispatch(power, hold, bound if bound < UNKNOWN_EUR / 2 else None, None, price, self.mix())
         if self.oracle.pool.seconds_left() <= self.oracle.last_attempt_seconds:
             reason = "this is the largest share that was found before the deadline"
