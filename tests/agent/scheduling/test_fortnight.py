@@ -3,17 +3,16 @@
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-import highspy
 import numpy as np
 import pytest
 
 from tertia_agent.devices.base import Horizon
 from tertia_agent.milp.program import Program
+from tertia_agent.milp.solver import Solver
 from tertia_agent.scheduling.day_ahead import with_baseline
 from tertia_agent.site.formulation import formulate_afresh
 from tertia_agent.site.plan import Plan, horizon_cost_eur, plan_violations
 from tertia_agent.site.schema import Site
-from tertia_shared.core.highs import new_highs
 from tertia_shared.core.time_grid import TimeGrid
 from tests.support.sites import rolled
 
@@ -106,25 +105,6 @@ def run_day_after_day(written, series, end):
     }
 
 
-def least_cost_eur(program, enough_eur):
-    """A proven bound on the program's best cost. The search stops once the bound is high enough."""
-    highs, integers = (
-        new_highs({"mip_heuristic_effort": 0.0, "mip_max_nodes": 200}),
-        program.switches().integers,
-    )
-    highs.passModel(program.relaxation())
-    highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
-
-    def stop_when_proven(event):
-        if event.data_out.mip_dual_bound >= enough_eur:
-            event.interrupt()
-
-    highs.cbMipInterrupt.subscribe(stop_when_proven)
-    highs.run()
-    assert highs.getModelStatus() != highspy.HighsModelStatus.kInfeasible
-    return highs.getInfo().mip_dual_bound
-
-
 def assert_near_to_foresight(seed, first_day, days):
     start = datetime.fromisoformat(first_day).replace(tzinfo=BERLIN)
     written, series = random_home(seed, start, days)
@@ -139,12 +119,14 @@ def assert_near_to_foresight(seed, first_day, days):
 
     cell, program = whole.devices[0], Program(best_effort=False)
     final = {"min_final_kwh": float(cell.stored_kwh(grid, run.power_kw("battery"))[-1])}
+    final["recurrence"] = None  # As on a first day, it may not sink below min_kwh.
     same_end = whole.model_copy(update={"devices": [cell.model_copy(update=final), *whole.devices[1:]]})
     formulate_afresh(program, same_end, guess, free=0)
     cost_eur = horizon_cost_eur(whole, guess, run, Horizon(grid, 0, afresh=True))
-    least_eur = least_cost_eur(program, cost_eur / 1.02)
-    print(f"seed {seed}: {cost_eur:.3f} EUR, {cost_eur / least_eur - 1:.3%} above the bound")
-    assert least_eur - 1e-4 <= cost_eur <= 1.02 * least_eur
+    # No plan costs less than the relaxation, so this asks for more than a comparison with the best plan.
+    bound_eur = Solver(program).relaxed().cost
+    print(f"seed {seed}: {cost_eur:.2f} EUR, {cost_eur / bound_eur - 1:.2%} above the bound")
+    assert bound_eur - 1e-4 <= cost_eur <= 1.02 * bound_eur
 
 
 def test_a_home_runs_for_three_days_nearly_as_cheaply_as_with_foresight():

@@ -123,6 +123,8 @@ def test_a_measurement_inside_a_slot_counts_what_the_rest_of_the_slot_does():
     site = site_of(battery(baseline_kw=[2, 0, 0]))
     again = replanned(site, Plan.baseline(site), at(1), {"battery": 6}, time=at(0.75))
     assert stored(again.site) == pytest.approx([5, 5.5, 5.5, 5.5])
+    empty = replanned(site, Plan.baseline(site), at(1), {"battery": 0.5}, time=at(0.25))
+    assert stored(empty.site) == pytest.approx([5, 0, 0, 0])
 
 
 @pytest.mark.parametrize(("kwh", "before", "short"), [(5, 0, 0), (2.5, -0.5, 0), (1, -1, 1)])

@@ -16,6 +16,7 @@ from tertia_agent.state.workers import Workers
 from tertia_shared.core.errors import InputError
 from tertia_shared.protocol.messages import Prepare
 from tertia_shared.protocol.questions import Corridor, Question
+from tests.formats.test_stored import V1, restore
 from tests.support.sites import at, battery, prices, window
 
 LOAD = {"type": "load", "forecast_kw": 1}
@@ -168,6 +169,21 @@ async def test_a_released_store_keeps_the_forecast_that_it_was_posted(home):
     home.start()
     await home.go_to(17.2, roll_over=True)
     assert home.kw("load", 19, 22).tolist() == [1, 3, 1]
+
+
+async def test_the_releases_own_store_goes_on_as_it_was_and_then_obeys_its_file(home):
+    home.file = home.folder / "mill.yaml"
+    home.file.write_text((V1 / "mill.yaml").read_text())
+    [(stored,)] = restore(home.folder / "agents" / "mill" / "plan.sqlite")("SELECT json FROM state")
+    state = home.start().state
+    assert (state.revision, state.plan.devices) == (3, json.loads(stored)["plan"]["devices"])
+    assert state.prepared
+
+    home.file.write_text(home.file.read_text().replace("max_kw: 4000", "max_kw: 550"))
+    state = home.start().state
+    assert (state.revision, state.prepared) == (5, None)
+    assert max(state.plan.devices["generator"][1:]) == pytest.approx(550)
+    assert await home.plans.plan_ahead(state.plan.grid.end + timedelta(hours=1))
 
 
 def write_prices(file, first_hour, values):

@@ -150,6 +150,10 @@ class Battery(EnergyStore):
     def level_range_kwh(self, grid: TimeGrid, time: datetime) -> tuple[float, float]:
         return 0.0, self.max_kwh
 
+    def _level_after(self, kwh: float, gain_kwh: float) -> float:
+        """It stops at its limits, whatever was planned."""
+        return min(max(kwh + gain_kwh, min(kwh, self.min_kwh)), max(kwh, self.max_kwh))
+
     def known_levels(self, grid: TimeGrid) -> dict[int, float]:
         return {0: self.initial_kwh} | super().known_levels(grid)
 

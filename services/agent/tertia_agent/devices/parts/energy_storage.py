@@ -67,8 +67,12 @@ class EnergyStore(Device):
         start, end = np.array([(each - grid.start).total_seconds() for each in (time, grid.edges[slot])])
         edges = np.concatenate([[0.0], np.cumsum(grid.hours)]) * 3600
         gained = np.interp([start, end], edges, np.cumsum([0.0, *self.gains_kwh(grid, power)]))
-        known = {**self.known_kwh, grid.edges[slot]: kwh + float(gained[1] - gained[0])}
+        known = {**self.known_kwh, grid.edges[slot]: self._level_after(kwh, float(gained[1] - gained[0]))}
         return self.model_copy(update={"known_kwh": known})
+
+    def _level_after(self, kwh: float, gain_kwh: float) -> float:
+        """Where a measured level ends up, if the plan would change it by this much."""
+        return kwh + gain_kwh
 
     def level_before(self, grid: TimeGrid, power: Floats, slot: int) -> float:
         """The level at which this slot starts, by the last measurement even if that came later."""
