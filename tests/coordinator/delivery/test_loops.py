@@ -139,6 +139,9 @@ async def test_a_silent_site_is_assumed_and_never_counted_as_metered(broker, tmp
     async with playing(broker, tmp_path, sites, live=["dear", "home"]) as play:
         play.plants["home"].fail(Fault("silent", start=minute(30.5)))
         await play.rig.serve(request_at("up", 12, 15, 45))
+        await play.until(40)
+        members = play.rig.coordinator._ledger.members
+        assert [id for id, each in members.items() if each.ignores_setpoints] == ["home"]
         await play.until(45)
         delivery = await play.delivery("up")
         assert not any(each.kind == "target" and "cheap" in each.subject for each in play.rig.traffic)

@@ -32,9 +32,13 @@ class Shortfalls:
             for zone, way in saturated.items()
         }
         self._lowered = {name: start for name, start in self._lowered.items() if minute <= start}
+        reporting = {name for name, site in self._live.items() if running and site.is_reporting(minute)}
         for name, site in self._live.items():
             if member := self._ledger.members.get(name):
-                member.ignores_setpoints = bool(running and site.ignored_kw) or name in self._lowered
+                # More power from a site that has fallen silent could not be checked.
+                has_stopped = bool(reporting and site.reading) and name not in reporting
+                is_unfit = has_stopped or name in self._lowered
+                member.ignores_setpoints = is_unfit or bool(running and site.ignored_kw)
                 for commitment in running if site.ignored_kw else ():
                     if commitment.request.zone in (None, member.zone) and not commitment.names(
                         name, "not_following"

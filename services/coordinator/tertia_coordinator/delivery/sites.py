@@ -34,7 +34,10 @@ class LiveSite:
         """None if it has not said lately."""
         if (reading := self.reading) is None or len(reading.reach_kw) != points:
             return None
-        return reading.reach_kw if minute <= _next_due(reading) + _GRACE_MINUTES else None
+        return reading.reach_kw if self.is_reporting(minute) else None
+
+    def is_reporting(self, minute: int) -> bool:
+        return self.reading is not None and minute <= _next_due(self.reading) + _GRACE_MINUTES
 
     def is_due(self, minute: int) -> bool:
         """Whether a reading should come in this minute. One that has long been missing is not waited for."""

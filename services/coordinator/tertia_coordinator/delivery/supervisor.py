@@ -230,8 +230,7 @@ class DeliverySupervisor:
         if not (self.sites and pending and all(each.kind == "replanned" for each in pending)):
             return False
         minute = math.floor(in_minutes([self._ledger.grid_and_now[1]])[0])
-        points = len(PRICES_EUR_PER_MWH) + 2
-        is_covered = any(site.reach_kw(minute, points) for site in self.sites.values())
+        is_covered = any(site.is_reporting(minute) for site in self.sites.values())
         if not is_covered or all(each is not commitment for each in self._running(minute)):
             return False
         stands_still = (
