@@ -12,9 +12,11 @@ from tertia_shared.core.arrays import Floats
 from tertia_shared.series import find_zone
 
 DAY, TIMEZONE, HOMES = date(2021, 6, 15), "Europe/Copenhagen", 40
+WINTER_DAY = date(2021, 1, 19)
 LATITUDE = math.radians(55.7)
 SLOT_MINUTES = 15
 BATTERY_SHARE, CAR_SHARE = 0.8, 0.3
+HEAT_PUMP_SHARE, TANK_SHARE = 0.6, 0.7
 FEES_EUR_PER_KWH = 0.12
 CLEAR_MINUTES, CLOUD_MINUTES, CLOUD_DEPTH = 14.0, 7.0, (0.35, 0.8)
 """The mean lengths of a gap and of a cloud, and the range of the share of light that a cloud takes."""
@@ -49,6 +51,8 @@ class Street:
 
     day: date = DAY
     timezone: str = TIMEZONE
+    heat: bool = False
+    """Whether homes have heat pumps and hot-water tanks."""
 
     def at(self, hour: float) -> datetime:
         """That many hours after the first midnight, on the local clock."""
@@ -69,6 +73,10 @@ class Street:
             devices.append(_battery(rng))
         if rng.random() < CAR_SHARE:
             devices.append(self._car(rng))
+        if self.heat and rng.random() < HEAT_PUMP_SHARE:
+            devices.append(self._heat_pump(rng, seed))
+        if self.heat and rng.random() < TANK_SHARE:
+            devices.append(self._tank(rng))
         return {
             "timezone": self.timezone,
             "start": self.at(0).isoformat(),
@@ -155,6 +163,54 @@ class Street:
             "energy_kwh": int(rng.integers(6, 19)),
             "min_charge_kw": 1.4,
             "max_charge_kw": float(rng.choice([3.7, 7.4])),
+        }
+
+    def _heat_pump(self, rng: np.random.Generator, seed: int) -> dict[str, Any]:
+        """It covers the heat load at −10 °C with a little to spare. The homes share the weather's error."""
+        floor_m2, cop = 10 * int(rng.integers(9, 19)), round(rng.uniform(4.0, 4.8), 1)
+        design_kw = round(floor_m2 * rng.uniform(0.03, 0.055), 1)
+        max_kw, least_c = round(design_kw * 1.8 / cop, 1), float(rng.choice([19.5, 20.0, 20.5]))
+        season = 2 * math.pi * (self.day.timetuple().tm_yday - 25) / 365.25
+        outside = 9 - 8.5 * math.cos(season) + 2.5 * np.cos(np.pi * (self._clock_hours - 14.5) / 12)
+        shift, swing, phase = np.random.default_rng([seed, 0, 2]).normal(0, [0.7, 0.7, 3])
+        error = shift + swing * np.cos(np.pi * self._clock_hours / 12 + phase)
+        return {
+            "type": "heat_pump",
+            "name": "heating",
+            "floor_m2": floor_m2,
+            "construction": str(rng.choice(["light", "medium", "heavy"])),
+            "design_heat_kw": design_kw,
+            "gains_kw": 0.4,
+            "min_c": {"06:00": least_c, "22:00": least_c - 2},
+            "max_c": least_c + 2.5,
+            "initial_c": least_c,
+            "max_kw": max_kw,
+            "min_kw": round(0.3 * max_kw, 2),
+            "min_up_minutes": 30,
+            "cop": cop,
+            "outside_c": _by_slot(outside, 1),
+            "actual_outside_c": _by_slot(outside + error, 1),
+        }
+
+    def _tank(self, rng: np.random.Generator) -> dict[str, Any]:
+        """A heating element. The forecast knows the hours of the showers, but not their minutes or size."""
+        people, actual = int(rng.integers(2, 5)), np.zeros(len(self._clock_hours))
+        morning, evening = int(rng.integers(6, 8)), int(rng.integers(18, 21))
+        table: dict[str, float] = {}
+        for hour, litres in ((morning, 25 * people), (evening, 15 * people)):
+            table |= {f"{hour:02}:00": litres / 2, f"{hour + 2:02}:00": 0}
+            for start in hour + rng.integers(24, size=people) / 12:
+                is_drawing = (start < self._clock_hours) & (self._clock_hours < start + 1 / 12)
+                actual += is_drawing * 12 * litres / people * rng.uniform(0.6, 1.4)
+        return {
+            "type": "hot_water_tank",
+            "name": "water",
+            "litres": 100 + 50 * people,
+            "min_c": 48,
+            "max_c": 68,
+            "max_kw": float(rng.choice([2.0, 3.0])),
+            "draw_litres_per_hour": table,
+            "actual_draw_litres_per_hour": _short(actual.reshape(-1, 5).mean(axis=1), 0),
         }
 
 

@@ -1,4 +1,4 @@
-"""The physics of each type of device. A new type is one class, and one line in `MODELS`.
+"""The physics of each type of device. A new type is one class, and one line in `physics.MODELS`.
 
 The equations are written here a second time, so that an error in the agent's model shows at the meter.
 """
@@ -7,8 +7,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from tertia_agent.devices.base import Device
 from tertia_agent.devices.battery import Battery
@@ -262,20 +261,6 @@ class GridConnectionModel(Model):
     def run(self, step: Step, setpoint_kw: float | None, others_kw: float) -> float:
         wanted = -others_kw if setpoint_kw is None else setpoint_kw
         return min(max(wanted, -self._device.max_export_kw), self._device.max_import_kw)
-
-
-MODELS: dict[str, Callable[[Any, Site], Model]] = {
-    "battery": BatteryModel,
-    "ev_charger": EvModel,
-    "generator": GeneratorModel,
-    "grid_connection": GridConnectionModel,
-    "load": ForecastModel,
-    "programmable_load": ProgrammableModel,
-    "shiftable_load": ShiftableModel,
-    "solar": ForecastModel,
-    "wind": ForecastModel,
-}
-"""By the device's `type`."""
 
 
 def _usual_kw(device: Device, site: Site) -> list[float]:

@@ -3,17 +3,18 @@
 import math
 import random
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, Self
 
+from tertia_agent.fields.daily_table import is_daily_table
 from tertia_agent.scheduling.load_site import read_site
 from tertia_agent.site.default_forecast import with_usual_forecasts
 from tertia_agent.site.schema import Site
-from tertia_lab.plant.devices import MODELS
+from tertia_lab.plant import devices, heat
 from tertia_lab.plant.faults import DEVICE_KINDS, Fault
 from tertia_lab.plant.signals import Calendar, Step, utc
 from tertia_shared import documents
@@ -23,6 +24,23 @@ from tertia_shared.series import SeriesFile
 DELAY_SECONDS = 5.0
 LONGEST_STEP_SECONDS = 60.0
 _DIGITS = 6
+
+MODELS: dict[str, Callable[[Any, Site], devices.Model]] = {
+    "battery": devices.BatteryModel,
+    "chp": heat.ChpModel,
+    "cold_store": heat.HeatPumpModel,
+    "ev_charger": devices.EvModel,
+    "generator": devices.GeneratorModel,
+    "grid_connection": devices.GridConnectionModel,
+    "heat_pump": heat.HeatPumpModel,
+    "hot_water_tank": heat.HeatPumpModel,
+    "load": devices.ForecastModel,
+    "programmable_load": devices.ProgrammableModel,
+    "shiftable_load": devices.ShiftableModel,
+    "solar": devices.ForecastModel,
+    "wind": devices.ForecastModel,
+}
+"""By the device's `type`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -221,12 +239,15 @@ class Plant:
 
 
 def _with_forecast_files(site: Site, path: Path) -> Site:
-    """A site holds only its first day of a forecast's file, and a plant needs the later ones too."""
-    devices = []
+    """A site holds only its first day of a series file, and a plant needs the later ones too."""
+    found = []
     for device, written in zip(site.devices, documents.read(path)["devices"], strict=True):
-        given = written.get("forecast_kw")
-        if isinstance(given, dict | str) and isinstance(getattr(device, "forecast_kw", None), list):
-            file = SeriesFile.model_validate(given, context={"folder": path.parent})
-            device = device.model_copy(update={"forecast_kw": file})
-        devices.append(device)
-    return site.model_copy(update={"devices": devices})
+        files = {
+            field: SeriesFile.model_validate(given, context={"folder": path.parent})
+            for field in device.profile_units
+            if isinstance(given := written.get(field), dict | str)
+            and not is_daily_table(given)
+            and isinstance(getattr(device, field), list)
+        }
+        found.append(device.model_copy(update=files))
+    return site.model_copy(update={"devices": found})

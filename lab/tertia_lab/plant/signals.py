@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Protocol
 
-from tertia_agent.fields.profiles import Profile
+from tertia_agent.fields.profiles import Profile, Unit
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.schema import Site
 from tertia_shared.series import Series, SeriesFile
@@ -59,7 +59,7 @@ class Calendar:
 
 
 class Signal(Protocol):
-    """A power over time."""
+    """A value over time."""
 
     def mean(self, step: Step) -> float:
         """NaN where it has no value."""
@@ -85,15 +85,15 @@ class Repeated:
 class Recorded:
     """A series file. It is read again when it runs out, since it may have grown."""
 
-    def __init__(self, file: SeriesFile, site: Site) -> None:
-        self._file, self._timezone = file, site.timezone
+    def __init__(self, file: SeriesFile, site: Site, unit: Unit) -> None:
+        self._file, self._timezone, self._unit = file, site.timezone, unit
         self._read: Series | None = None
         self._refresh()
 
     def mean(self, step: Step) -> float:
         if step.end > self._last_end:
             self._refresh()
-        series, time, total = self._kw, step.start, 0.0
+        series, time, total = self._values, step.start, 0.0
         row = int(series.ends.searchsorted(math.floor(time), side="right"))
         while time < step.end:
             if row == len(series.values) or series.starts[row] > time:
@@ -104,15 +104,15 @@ class Recorded:
 
     def _refresh(self) -> None:
         if (series := self._file.read(self._timezone)) is not self._read:
-            self._read, self._kw, self._last_end = (
+            self._read, self._values, self._last_end = (
                 series,
-                series.to("kW").log_doubts(),
+                series.to(self._unit).log_doubts(),
                 float(series.ends[-1]),
             )
 
 
-def signal(profile: Profile, site: Site) -> Signal:
+def signal(profile: Profile, site: Site, unit: Unit = "kW") -> Signal:
     assert not isinstance(profile, dict), "a site turns its tables into lists"
     if isinstance(profile, SeriesFile):
-        return Recorded(profile, site)
+        return Recorded(profile, site, unit)
     return Repeated(profile if isinstance(profile, Sequence) else [profile], site)

@@ -11,7 +11,7 @@ from tertia_agent.site.schema import Site
 from tertia_agent.state.telemetry import Measurements
 from tertia_lab import examples
 from tertia_lab.plant import Fault, Plant, assign_faults, parse_fault
-from tertia_lab.plant.devices import MODELS
+from tertia_lab.plant.physics import MODELS
 from tertia_shared.core.errors import InputError
 
 START, MINUTE = datetime.fromisoformat("2021-03-27T00:00:00+01:00"), timedelta(minutes=1)

@@ -45,14 +45,23 @@ def generate(
         str | None,
         _homes("Z", "The homes' time zone. The default is Europe/Madrid. For street, Europe/Copenhagen."),
     ] = None,
+    winter: Annotated[
+        bool,
+        typer.Option(
+            "--winter", help="For street: add heat pumps and hot-water tanks, on 2021-01-19 or --day."
+        ),
+    ] = False,
     as_json: terminal.JsonOption = False,
 ) -> None:
     prosumers = examples.find_kind(kind).prosumers if prosumers is None else prosumers
     case: examples.Draw | None = None
+    if winter and kind != "street":
+        raise InputError(f"--winter is for street, not for {kind}")
     if kind == "street":
         if load or pv or prices:
             raise InputError("--load, --pv and --prices are for homes, not for street")
-        case = street.Street(parse_day(day) if day else street.DAY, timezone or street.TIMEZONE)
+        usual_day = street.WINTER_DAY if winter else street.DAY
+        case = street.Street(parse_day(day) if day else usual_day, timezone or street.TIMEZONE, winter)
     elif load or pv or prices or day or timezone:
         if kind != "homes":
             raise InputError(f"--load, --pv, --prices, --day and --timezone are for homes, not for {kind}")

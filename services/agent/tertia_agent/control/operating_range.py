@@ -5,11 +5,10 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from tertia_agent.control.estimation.estimator import Estimator
+from tertia_agent.control.estimation.estimator import Estimator, Store
 from tertia_agent.control.merit_order import MeritOrder
 from tertia_agent.control.ramps import along_ramps
 from tertia_agent.devices.base import DOWN, UP, Envelope, Horizon, OperatingPoint
-from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.site.plan import Plan
@@ -98,7 +97,7 @@ class OperatingRange:
         hours, envelopes = (grid.edges[slot + 1] - now) / timedelta(hours=1), {}
         for device in self._site.devices:
             at = OperatingPoint(grid, slot, hours, plan.power_kw(device.name), worth)
-            if isinstance(device, EnergyStore):
+            if isinstance(device, Store):
                 at = replace(at, level=estimator.level(device, plan, minute))
             elif isinstance(device, ForecastDevice):
                 at = replace(at, uncurtailed_kw=estimator.uncurtailed_kw(device, grid, slot, minute))

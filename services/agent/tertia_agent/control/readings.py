@@ -5,7 +5,8 @@ from datetime import datetime
 from enum import IntEnum
 
 from tertia_agent.control.controller import SAME_TIME, Controller, minutes, moment
-from tertia_agent.control.estimation.estimator import Estimator
+from tertia_agent.control.estimation.estimator import Estimator, Store, planned_levels
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
@@ -29,7 +30,15 @@ class Drift(IntEnum):
 
 
 def check_powers(site: Site, plan: Plan, posted: Measurements) -> None:
-    """Raises `InputError` for a power that the site cannot have."""
+    """Raises `InputError` for a power that the site cannot have, or a level of a device that has none."""
+    for field, kind, what in (
+        ("energy_kwh", EnergyStore, "battery or charger"),
+        ("temperature_c", ThermalStore, "device with a temperature"),
+    ):
+        names = [each.name for each in site.devices if isinstance(each, kind)]
+        for name in getattr(posted, field):
+            if name not in names:
+                raise refusal(field, f"no {what} is called {name!r}{did_you_mean(name, names)}")
     if not posted.has_powers:
         return
     largest = {each.name: each.largest_kw(plan.grid, plan.power_kw(each.name)) for each in site.devices}
@@ -63,22 +72,18 @@ def new_powers(
 
 def drift_of(site: Site, plan: Plan, now: datetime, levels: Mapping[str, tuple[datetime, float]]) -> Drift:
     """Compares where these levels lead, by the next slot, with the plan. Raises `InputError`."""
-    stores = {each.name: each for each in site.devices if isinstance(each, EnergyStore)}
+    stores = {each.name: each for each in site.devices if isinstance(each, Store)}
     grid, worst = plan.grid, 0.0
     slot = min(max(grid.slot_at(now), 0) + 1, grid.slots)
     for name, (time, level) in levels.items():
-        if name not in stores:
-            raise refusal(
-                "energy_kwh", f"no battery or charger is called {name!r}{did_you_mean(name, stores)}"
-            )
         store, power = stores[name], plan.power_kw(name)
         try:
             measured = store.measured(grid, power, time, level, slot)
         except ValueError as error:
-            raise refusal(f"energy_kwh.{name}", str(error)) from None
+            raise refusal(f"{_field(store)}.{name}", str(error)) from None
         if slot < grid.slots:
-            planned, reached = (each.levels_kwh(grid, power)[0][slot] for each in (store, measured))
-            worst = max(worst, abs(reached - planned) / _size_kwh(store))
+            planned, reached = (planned_levels(each, plan)[0][slot] for each in (store, measured))
+            worst = max(worst, abs(reached - planned) / _size(store, plan))
     return Drift((worst > SMALL_DRIFT) + (worst > LARGE_DRIFT))
 
 
@@ -88,10 +93,7 @@ def estimated_drift(
     """The stores' estimated levels at `time`, and how far they are from the plan."""
     worst, levels = Drift.NONE, {}
     for store in site.devices:
-        if (
-            isinstance(store, EnergyStore)
-            and (level := estimator.level(store, plan, minutes(time))) is not None
-        ):
+        if isinstance(store, Store) and (level := estimator.level(store, plan, minutes(time))) is not None:
             try:
                 worst = max(worst, drift_of(site, plan, now, {store.name: (time, level)}))
                 levels[store.name] = level
@@ -100,5 +102,20 @@ def estimated_drift(
     return worst, levels
 
 
-def _size_kwh(store: EnergyStore) -> float:
+def as_measurements(site: Site, time: datetime, levels: Mapping[str, float]) -> Measurements:
+    """These levels of the site's stores, each under its own field."""
+    fields: dict[str, dict[str, float]] = {}
+    for store in site.devices:
+        if isinstance(store, Store) and store.name in levels:
+            fields.setdefault(_field(store), {})[store.name] = levels[store.name]
+    return Measurements.model_validate({"time": time, **fields})
+
+
+def _field(store: Store) -> str:
+    return "temperature_c" if isinstance(store, ThermalStore) else "energy_kwh"
+
+
+def _size(store: Store, plan: Plan) -> float:
+    if isinstance(store, ThermalStore):
+        return store.deadband_k(plan.grid) / SMALL_DRIFT
     return float(getattr(store, "max_kwh", 0) or getattr(store, "energy_kwh", 0) or 1.0)

@@ -3,8 +3,9 @@
 from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from tertia_agent.fields.profiles import COLDEST_C
 from tertia_shared.core.schema import Name, Schema, Time
 from tertia_shared.core.time_grid import MAX_SLOTS
 from tertia_shared.documents import DocumentError, Problem
@@ -12,6 +13,7 @@ from tertia_shared.documents import DocumentError, Problem
 FRESH_MEASUREMENT = timedelta(hours=1)
 FRESH_FORECAST = timedelta(hours=24)
 CLOCK_SKEW = timedelta(minutes=1)
+HOTTEST_OUTSIDE_C = 60.0
 
 Value = Annotated[float, Field(ge=-1e8, le=1e8, strict=True)]
 Values = Annotated[list[Value | None], Field(min_length=1, max_length=MAX_SLOTS)]
@@ -29,6 +31,16 @@ class Measurements(Schema):
     """The same by device, signed as its `baseline_kw` is."""
     energy_kwh: dict[Name, Value] = Field(default={})
     """By device: the energy in a battery, or that a vehicle has been given since it arrived."""
+    temperature_c: dict[Name, Value] = Field(default={})
+    """By device: the temperature of a building, a tank or a cold store."""
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """What each store holds, in its own unit."""
+        return self.energy_kwh | self.temperature_c
+
+    def place_of(self, store: str) -> str:
+        return f"{'temperature_c' if store in self.temperature_c else 'energy_kwh'}.{store}"
 
     @property
     def has_powers(self) -> bool:
@@ -36,8 +48,8 @@ class Measurements(Schema):
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if not (self.has_powers or self.energy_kwh):
-            raise ValueError("needs export_kw, power_kw or energy_kwh")
+        if not (self.has_powers or self.levels):
+            raise ValueError("needs export_kw, power_kw, energy_kwh or temperature_c")
         return self
 
 
@@ -50,11 +62,21 @@ class Forecasts(Schema):
     power_kw: dict[Name, Values] = Field(default={})
     """By device: a load's consumption, or the output of solar or wind."""
     prices: dict[TariffField, Values] = Field(default={})
+    outside_c: Values | None = None
+    """The outside temperature, for every device that has `outside_c`."""
+
+    @field_validator("outside_c")
+    @classmethod
+    def _is_weather(cls, values: list[float | None] | None) -> list[float | None] | None:
+        for value in values or ():
+            if value is not None and not COLDEST_C <= value <= HOTTEST_OUTSIDE_C:
+                raise ValueError(f"{value:g} cannot be right for the outside air; is it in °C?")
+        return values
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if not (self.power_kw or self.prices):
-            raise ValueError("needs power_kw or prices")
+        if not (self.power_kw or self.prices or self.outside_c):
+            raise ValueError("needs power_kw, prices or outside_c")
         return self
 
 

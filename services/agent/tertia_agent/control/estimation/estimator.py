@@ -1,6 +1,7 @@
 """What the readings tell about a site's present state. Times are minutes since 1970."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -8,12 +9,16 @@ from tertia_agent.control.estimation import obedience
 from tertia_agent.control.estimation.obedience import ResponseTest, Stuck
 from tertia_agent.control.estimation.setpoint_log import SetpointLog
 from tertia_agent.devices.base import Device
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.time_grid import TimeGrid
+
+Store = EnergyStore | ThermalStore
+"""A device with a level that can be measured: an energy, or a temperature."""
 
 FINE_MINUTES = 5.0
 """A mean over at most this long stands for the present. A longer one only corrects the forecast."""
@@ -74,7 +79,7 @@ class Estimator:
             is_fresh = name in self.powers and sample.end <= self.powers[name].valid_until
             earlier_kw = self._surprise_kw[name] if is_fresh else 0.0
             self._surprise_kw[name] = earlier_kw + _BLIND_GAIN * (surprise_kw - earlier_kw)
-        if isinstance(device, EnergyStore):
+        if isinstance(device, Store):
             self._integrate(device, plan, sample)
         self.powers[name] = sample
         told = [each for _, each in self._log.during(sample.start - obedience.LAG_MINUTES, sample.end)]
@@ -91,7 +96,7 @@ class Estimator:
         self.explain_export(site, plan)
         blind = [each for each in self._unmeasured(site, sample) if not isinstance(each, ForecastDevice)]
         for store in blind:
-            if isinstance(store, EnergyStore) and is_delivering and not self._response.ignored_kw:
+            if isinstance(store, Store) and is_delivering and not self._response.ignored_kw:
                 self._integrate(
                     store, plan, Sample(sample.start, sample.end, self._told_kw(store, plan, sample))
                 )
@@ -129,7 +134,7 @@ class Estimator:
             return seen_kw
         return max(float(device.forecast(grid)[slot]) + self._surprise_kw[device.name], min(seen_kw, 0.0))
 
-    def level(self, store: EnergyStore, plan: Plan, now: float) -> float | None:
+    def level(self, store: Store, plan: Plan, now: float) -> float | None:
         """The last level, carried on by what the store was told. None if the plan knows better."""
         if store.name not in self.levels:
             return None
@@ -139,7 +144,7 @@ class Estimator:
         if now - time > 2 * max(plan.grid.slot_minutes, 15):
             return None
         told_kw = self._told_kw(store, plan, Sample(time, now, 0.0))
-        return level + _gain(store, plan, told_kw) * (now - time) / 60
+        return _level_after(store, plan, level, Sample(time, now, told_kw))
 
     def stuck_now(self, now: float) -> dict[str, Stuck]:
         return {name: each for name, each in self.stuck.items() if now <= self.powers[name].valid_until}
@@ -183,12 +188,12 @@ class Estimator:
             return sample.kw
         return max(sample.kw, mean_between(plan.grid, device.forecast(plan.grid), sample.start, sample.end))
 
-    def _integrate(self, store: EnergyStore, plan: Plan, sample: Sample) -> None:
+    def _integrate(self, store: Store, plan: Plan, sample: Sample) -> None:
         if store.name in self.levels and self.levels[store.name][0] >= sample.end:
             return
         start = max(sample.start, self.levels.get(store.name, (sample.start,))[0])
         if (level := self.level(store, plan, start)) is None:
-            starts, ends = store.levels_kwh(plan.grid, plan.power_kw(store.name))
+            starts, ends = planned_levels(store, plan)
             edges = plan.grid.start.timestamp() / 60 + 60 * np.concatenate(
                 [[0.0], np.cumsum(plan.grid.hours)]
             )
@@ -196,9 +201,18 @@ class Estimator:
             level = float(np.interp(start, edges[slot : slot + 2], [starts[slot], ends[slot]]))
         self.levels[store.name] = (
             sample.end,
-            level + _gain(store, plan, sample.kw) * (sample.end - start) / 60,
+            _level_after(store, plan, level, Sample(start, sample.end, sample.kw)),
         )
 
 
-def _gain(store: EnergyStore, plan: Plan, power_kw: float) -> float:
-    return float(store.gain_kw(plan.grid, np.array([power_kw]))[0])
+def planned_levels(store: Store, plan: Plan) -> tuple[Floats, Floats]:
+    """At the start of every slot, and at its end."""
+    levels = store.temperatures_c if isinstance(store, ThermalStore) else store.levels_kwh
+    return levels(plan.grid, plan.power_kw(store.name))
+
+
+def _level_after(store: Store, plan: Plan, level: float, run: Sample) -> float:
+    if isinstance(store, ThermalStore):
+        start, end = (datetime.fromtimestamp(60 * minute, UTC) for minute in (run.start, run.end))
+        return store.carried_c(plan.grid, level, start, end, np.full(plan.grid.slots, run.kw))
+    return level + float(store.gain_kw(plan.grid, np.array([run.kw]))[0]) * run.minutes / 60

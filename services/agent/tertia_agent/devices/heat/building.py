@@ -45,7 +45,9 @@ class Building(ThermalStore, HeatPump):
     @model_validator(mode="after")
     def _has_a_mass(self) -> Self:
         if (self.floor_m2 is None) == (self.time_constant_hours is None):
-            raise ValueError("needs either floor_m2 or time_constant_hours, which tell how much heat it holds")
+            raise ValueError(
+                "needs either floor_m2 or time_constant_hours, which tell how much heat it holds"
+            )
         if self.floor_m2 and self.design_heat_kw > self.floor_m2:
             raise ValueError(
                 f"design_heat_kw ({self.design_heat_kw:g}) is too much for {self.floor_m2:g} m²; is it in kW?"

@@ -37,7 +37,7 @@ class HeatPump(Device):
     min_down_minutes: Amount = 0.0
     """Once stopped, it rests this long, rounded up to whole slots."""
     cop: float | None = Field(default=None, ge=0.3, le=15)
-    """From its data sheet: the heat moved per kWh, at `cop_at_c` and `supply_c`. None is a heating element."""
+    """From its data sheet: the heat moved per kWh, at `cop_at_c` and `supply_c`. The default is 1."""
     cop_at_c: Celsius = 7.0
     """The temperature of the air or the ground for which `cop` is given."""
     supply_c: Celsius = 35.0
@@ -66,7 +66,7 @@ class HeatPump(Device):
         return self
 
     def heat_per_kw(self, grid: TimeGrid) -> Floats:
-        """±COP, as a fixed share of Carnot's: COP = cop · rated lift / lift, with lift = |supply − source|."""
+        """±COP, as a fixed share of Carnot's: cop · rated lift / lift, with lift = |supply − source|."""
         source = self.outside_c if self.source_c is None else self.source_c
         if self.cop is None or source is None:
             return np.ones(grid.slots)
@@ -94,7 +94,7 @@ class HeatPump(Device):
     def _add_least_load(
         self, program: Program, horizon: Horizon, planned: Floats, ahead: Floats, most: Floats
     ) -> Vector:
-        """power = min_kw · on + more,  0 ≤ more ≤ (max_kw − min_kw) · on,  on ∈ {0, 1} with its least times."""
+        """power = min_kw · on + more,  0 ≤ more ≤ (max_kw − min_kw) · on,  on ∈ {0, 1} with least times."""
         running = ahead > TOLERANCE
         least = np.where(running, horizon.at_least(self.min_kw, ahead), self.min_kw)
         resting = np.where(running, 0.0, ahead)  # A rounding error, which the plan may keep while it is off.
@@ -136,7 +136,10 @@ class HeatPump(Device):
 
     def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
         on = power > TOLERANCE
-        return {"was_on": bool(on[slot - 1]), "for_minutes": self._min_up_down(grid).minutes_in_state(on, slot)}
+        return {
+            "was_on": bool(on[slot - 1]),
+            "for_minutes": self._min_up_down(grid).minutes_in_state(on, slot),
+        }
 
     def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
         return self.model_copy(update={"was_on": old.was_on, "for_minutes": old.for_minutes})

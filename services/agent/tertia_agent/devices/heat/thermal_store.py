@@ -97,7 +97,7 @@ class ThermalStore(Device):
         return Formulation(power)
 
     def _add_heat_balance(self, program: Program, balance: HeatBalance, edges: Vector, power: Vector) -> None:
-        """T[t] = decay · T[t − 1] + drift + k_per_kw · power + k_per_heat_kw · boiler, and the boiler's cost."""
+        """T[t] = decay · T[t − 1] + drift + k_per_kw · power + k_per_heat_kw · boiler, and its cost."""
         rise = balance.drift_k + balance.k_per_kw * power
         if self.backup_eur_per_kwh:
             boiler_kw = program.vector(len(power))
@@ -111,7 +111,10 @@ class ThermalStore(Device):
         The worst and the mean excess are penalised as the power that would undo them. So comfort outweighs a
         commitment however briefly it is missed, and never the meter's limit however long.
         """
-        inside, kwh_per_k = program.vector(len(balance.hours), band.lower_c, band.upper_c), _kwh_per_k(balance)
+        inside, kwh_per_k = (
+            program.vector(len(balance.hours), band.lower_c, band.upper_c),
+            _kwh_per_k(balance),
+        )
         below, above = (
             program.add_slack(Goal.TARGET, kwh_per_k * balance.hours / balance.hours.sum()) for _ in range(2)
         )
@@ -120,7 +123,7 @@ class ThermalStore(Device):
         return inside - below + above
 
     def _final_c(self, grid: TimeGrid, planned_ends: Floats, afresh: bool) -> float:
-        """The plan ends with as much heat or cold as the site began with. A request leaves what is planned."""
+        """It ends with as much heat or cold as the site began with. A request leaves what is planned."""
         band, planned = self.band(grid), float(planned_ends[-1])
         usual = float(np.clip(self._usual_c(grid), band.lower_c[-1], band.upper_c[-1]))
         if afresh or (not self.continues and self.warms * (planned - usual) > 0):
@@ -136,7 +139,7 @@ class ThermalStore(Device):
         final_c: float,
         reach: Band,
     ) -> None:
-        """±(T[last] − final) + lacking ≥ 0. What is lacking costs the boiler's price, or else is a shortfall."""
+        """±(T[last] − final) + lacking ≥ 0. That costs the boiler's price, or else is a shortfall."""
         if self.backup_eur_per_kwh:
             lacking = program.vector(1)
             program.add_cost(self.backup_eur_per_kwh * balance.capacity_kwh_per_k, lacking)
@@ -151,7 +154,9 @@ class ThermalStore(Device):
             return cost
         grid, balance = horizon.grid, self.balance(horizon.grid)
         starts, ends = self.temperatures_c(grid, power)
-        boiler_kwh = grid.hours * (ends - balance.decay * starts - balance.rise_k(power)) / balance.k_per_heat_kw
+        boiler_kwh = (
+            grid.hours * (ends - balance.decay * starts - balance.rise_k(power)) / balance.k_per_heat_kw
+        )
         final_c = self._final_c(grid, self.temperatures_c(grid, planned)[1], horizon.afresh)
         lacking_kwh = balance.capacity_kwh_per_k * max(final_c - ends[-1], 0.0)
         return cost + self.backup_eur_per_kwh * float(boiler_kwh[horizon.free :].sum() + lacking_kwh)
@@ -252,12 +257,15 @@ class ThermalStore(Device):
     ) -> float:
         """The temperature at `end`, from this one at `start`. Outside the grid it stands still."""
         edges = np.cumsum([0.0, *grid.hours])
-        hours = np.diff(edges.clip(*((time - grid.start).total_seconds() / 3600 for time in (start, end))))
+        first, last = ((time - grid.start).total_seconds() / 3600 for time in (start, end))
+        hours = np.diff(edges.clip(first, last))
         if not len(used := np.flatnonzero(hours > 0)):
             return celsius
         slots = slice(used[0], used[-1] + 1)
         floor_c = per_slot(self.min_c, grid)[slots] if self.backup_eur_per_kwh else None
-        return float(self.balance(grid).part(slots, hours[slots]).run({0: celsius}, power[slots], floor_c)[1][-1])
+        return float(
+            self.balance(grid).part(slots, hours[slots]).run({0: celsius}, power[slots], floor_c)[1][-1]
+        )
 
     def measured(self, grid: TimeGrid, power: Floats, time: datetime, celsius: float, slot: int) -> Self:
         """This device if it had that temperature at `time`, and ran as planned until `slot`.
@@ -279,7 +287,7 @@ class ThermalStore(Device):
             self._check_plausible(self.initial_c, "initial_c")
 
     def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
-        """Once it has run, other parameters or forecasts do not change the temperature that it has reached."""
+        """Once it has run, other parameters or forecasts do not change the temperature it has reached."""
         now, known = grid.edges[free], old._known_c(grid)
         kept = {time: celsius for time, celsius in old.known_c.items() if time <= now}
         if free or max(known):
