@@ -84,7 +84,7 @@ def test_a_draw_beyond_the_heater_is_stored_for_as_far_as_the_band_allows():
 def test_the_meters_limit_comes_before_comfort():
     site, power, _ = run(tank(initial_c=20), slots=24, max_import_kw=0.3)
     assert power.max() == pytest.approx(0.3)
-    site, power, _ = run(house(), max_import_kw=1)
+    _, power, _ = run(house(), max_import_kw=1)
     assert power == pytest.approx([1] * 6)
 
 
