@@ -78,7 +78,7 @@ class OperatingPoint:
     stored_eur_per_kwh: float
     """What energy that is kept for later is worth to the site."""
     level: float | None = None
-    """A store's level now, where readings tell more than the plan."""
+    """A store's energy or temperature now, where readings tell more than the plan."""
     uncurtailed_kw: float | None = None
     """What the weather or the user would make it do now, where readings tell more than the forecast."""
 
@@ -159,6 +159,10 @@ class Device(Profiled, ABC):
     def roundings(self, grid: TimeGrid) -> Iterator[str]:
         """Name each field that does not fit whole slots, and what counts instead."""
         return iter(())
+
+    def notes(self, grid: TimeGrid) -> Iterator[str]:
+        """What its owner should know, whatever its schedule is."""
+        return self.roundings(grid)
 
     def reserve_kw(self, horizon: Horizon, power: Floats, direction: int) -> Floats:
         """What `Formulation.reserve` can reach in each free slot, by arithmetic."""

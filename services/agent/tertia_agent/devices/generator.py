@@ -1,6 +1,5 @@
 """A controllable generator with minimum up and down times: La Bella 2021, (3) to (6), and optional parts."""
 
-import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, Self
@@ -250,10 +249,7 @@ class Generator(Device):
                 )
 
     def roundings(self, grid: TimeGrid) -> Iterator[str]:
-        for field in ("min_up_minutes", "min_down_minutes"):
-            if (minutes := getattr(self, field)) % grid.slot_minutes:
-                whole = math.ceil(minutes / grid.slot_minutes) * grid.slot_minutes
-                yield f"{field} ({minutes:g}) is rounded up to whole slots, {whole} minutes"
+        return self._min_up_down(grid).roundings()
 
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         ahead = power[horizon.free :]

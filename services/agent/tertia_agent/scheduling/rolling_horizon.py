@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from tertia_agent.devices.base import LookAhead
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.scheduling.day_ahead import PlanningProblem, plan_afresh, self_planned
@@ -32,11 +33,11 @@ Spans = Sequence[tuple[datetime, datetime]]
 
 @dataclass(frozen=True)
 class Measurement:
-    """A reading of a device's level of energy."""
+    """A reading of a store's level."""
 
     time: datetime
-    kwh: float
-    """The energy in a battery, or that a vehicle has been given since it arrived."""
+    level: float
+    """The energy in a battery, or that a vehicle has been given since it arrived, or a temperature."""
 
 
 class ReadingError(InputError):
@@ -98,7 +99,9 @@ def trim(site: Site, plan: Plan, start: datetime) -> Site:
 def measure(site: Site, plan: Plan, free_from: datetime, readings: Mapping[str, Measurement]) -> Site:
     """The site with the plan as its baselines, and the levels that these readings lead to by `free_from`."""
     site, free = carried(site, plan), plan.grid.slot_from(free_from)
-    stores = {device.name: device for device in site.devices if isinstance(device, EnergyStore)}
+    stores = {
+        device.name: device for device in site.devices if isinstance(device, EnergyStore | ThermalStore)
+    }
     for name, reading in readings.items():
         if name not in stores:
             raise InputError(f"no battery or charger is called {name!r}{did_you_mean(name, stores)}")
@@ -106,7 +109,7 @@ def measure(site: Site, plan: Plan, free_from: datetime, readings: Mapping[str, 
             raise InputError(f"device {name!r}: {reading.time.isoformat()} is not in the plan's past")
         try:
             stores[name] = stores[name].measured(
-                plan.grid, plan.power_kw(name), reading.time, reading.kwh, free
+                plan.grid, plan.power_kw(name), reading.time, reading.level, free
             )
         except ValueError as error:
             raise ReadingError(name, str(error)) from None

@@ -114,7 +114,7 @@ class Site(Connection):
     def notes(self) -> list[str]:
         """What the site's owner should know: doubts about files, rounded fields, and targets out of reach."""
         grid = self.grid
-        rounded = [f"device {each.name!r}: {note}" for each in self.devices for note in each.roundings(grid)]
+        rounded = [f"device {each.name!r}: {note}" for each in self.devices for note in each.notes(grid)]
         planned = [*self.planning.notes, self.planning.stalled] if self.planning else []
         return [note for note in (*self.doubts, *rounded, *planned) if note]
 

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from tertia_agent.devices.heat.heat_pump import HeatPump
 from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.devices.parts.meter import Tariff
 from tertia_agent.fields.profiles import LARGEST_NUMBER, check_unit
@@ -72,7 +73,7 @@ class Basis:
     def posted(self) -> Posted:
         """A released store has what was posted only in its site's series."""
         posted, site = dict(self.state.posted), self.site
-        places = {name: _place(site, name) for name in self.state.forecast_at}
+        places = {name: _place(site, name) for name in self.state.forecast_at if name != "outside_c"}
         if missing := {place for place in places.values() if place not in posted}:
             for place, values in series_of(site).items():
                 if place in missing:
@@ -99,18 +100,18 @@ def take_in(telemetry: Measurements | Forecasts, basis: Basis) -> tuple[dict[str
     situation = basis.situation(plan.grid.edges[min(plan.grid.slot_at(now) + 1, plan.grid.slots)])
     noted: dict[str, object]
     if isinstance(telemetry, Measurements):
-        names = [*telemetry.energy_kwh]
+        names = [*telemetry.levels]
         time = fresh_time("time", telemetry.time, now, FRESH_MEASUREMENT, names, state.measured_at)
         # A site whose plan has run out has stood still since.
         taken = min(time, plan.grid.end)
-        readings = {name: Measurement(taken, kwh) for name, kwh in telemetry.energy_kwh.items()}
+        readings = {name: Measurement(taken, level) for name, level in telemetry.levels.items()}
         try:
             site = rolling_horizon.measure(site, plan, situation.free_from, readings)
         except ReadingError as error:
-            raise refusal(f"energy_kwh.{error.device}", error.cause) from None
+            raise refusal(telemetry.place_of(error.device), error.cause) from None
         noted = {"measured_at": state.measured_at | dict.fromkeys(names, time)}
     else:
-        names = [*telemetry.power_kw, *telemetry.prices]
+        names = [*telemetry.power_kw, *telemetry.prices, *["outside_c"] * bool(telemetry.outside_c)]
         time = fresh_time("issued_at", telemetry.issued_at, now, FRESH_FORECAST, names, state.forecast_at)
         situation = replace(situation, posted=_with_forecasts(situation.posted, telemetry, site, plan))
         noted = {"forecast_at": state.forecast_at | dict.fromkeys(names, time)}
@@ -164,6 +165,11 @@ def _with_forecasts(posted: Posted, forecasts: Forecasts, site: Site, plan: Plan
         except ValueError as error:
             raise refusal(f"prices.{field}", str(error)) from None
         series[f"tariff.{field}"] = values
+    if forecasts.outside_c:
+        pumps = [each for each in site.devices if isinstance(each, HeatPump) and each.outside_c is not None]
+        if not pumps:
+            raise refusal("outside_c", "no device of this site has outside_c")
+        series |= {f"devices[{each.name}].outside_c": forecasts.outside_c for each in pumps}
     return {**posted} | {
         place: {**posted.get(place, {}), **_by_slot(site.grid, forecasts.start, values)}
         for place, values in series.items()

@@ -1,5 +1,6 @@
 """When a machine is on: minimum up and down times, and the starts that they count."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -98,6 +99,12 @@ class MinUpDown:
                 since = slot_label(self.grid, slot) if slot >= 0 else "before the first slot"
                 limit = f"min_{way}_minutes ({least:g})"
                 yield f"it is {state} for {minutes:g} minutes from {since}, less than {limit}"
+
+    def roundings(self) -> Iterator[str]:
+        for field, minutes in (("min_up_minutes", self.up_minutes), ("min_down_minutes", self.down_minutes)):
+            if minutes % self.grid.slot_minutes:
+                whole = math.ceil(minutes / self.grid.slot_minutes) * self.grid.slot_minutes
+                yield f"{field} ({minutes:g}) is rounded up to whole slots, {whole} minutes"
 
     def minutes_in_state(self, on: Bools, slot: int) -> float | None:
         """How long the state before this slot has lasted by then. None if it has always been so."""

@@ -8,7 +8,14 @@ from datetime import datetime
 from typing import Any
 
 from tertia_agent.control.controller import Controller, minutes, moment
-from tertia_agent.control.readings import Drift, check_powers, drift_of, estimated_drift, new_powers
+from tertia_agent.control.readings import (
+    Drift,
+    as_measurements,
+    check_powers,
+    drift_of,
+    estimated_drift,
+    new_powers,
+)
 from tertia_agent.runtime.agent import Agent
 from tertia_agent.site.schema import Site
 from tertia_agent.state.replanning import Replan
@@ -110,21 +117,21 @@ class SiteGateway:
         await self._wait(lambda: not posted.time or posted.time <= self.now + CLOCK_SKEW, _CLOCK_WAIT_SECONDS)
         site, plan, now = self._plans.site, self._plans.state.in_force, self.now
         known = self._plans.state.measured_at | self._measured_at
-        measured_at = fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.energy_kwh], known)
+        measured_at = fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.levels], known)
         time = posted.time or now  # It may be a little ahead of the clock that we have heard.
         self.check(posted)
         export_kw, power_kw = new_powers(self._controller, posted, time)
         if posted.has_powers and export_kw is None and not power_kw:
             return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
-        levels = {name: (measured_at, kwh) for name, kwh in posted.energy_kwh.items()}
+        levels = {name: (measured_at, level) for name, level in posted.levels.items()}
         drift, answer = drift_of(site, plan, now, levels), None
         if not posted.has_powers and drift is not Drift.NONE:
             answer = await self.agent.replan(posted)
         self._controller.take_powers(site, plan, time, export_kw, power_kw, since)
         self._controller.estimator.levels |= {
-            name: (minutes(time), kwh) for name, kwh in posted.energy_kwh.items()
+            name: (minutes(time), level) for name, level in posted.levels.items()
         }
-        self._measured_at |= dict.fromkeys(posted.energy_kwh, measured_at)
+        self._measured_at |= dict.fromkeys(posted.levels, measured_at)
         self._note(posted, time)
         if posted.has_powers:
             answer = await self._replan_on_drift(measured_at)
@@ -151,7 +158,7 @@ class SiteGateway:
             drift is Drift.SMALL and not will_drift_more and self._replanned_before != end
         ):
             with suppress(InputError):
-                if answer := await self.agent.replan_if_idle(Measurements(time=time, energy_kwh=levels)):
+                if answer := await self.agent.replan_if_idle(as_measurements(site, time, levels)):
                     self._replanned_before = end
                     return answer
         return None
