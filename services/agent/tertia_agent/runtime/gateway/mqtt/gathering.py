@@ -81,11 +81,11 @@ class Gatherer:
             if len(heard) < len(sources):  # Part of a sum is no reading.
                 continue
             if quantity.is_mean:
-                values[quantity] = sum(each.mean(end, by_time) for each in signals)
+                values[quantity] = round(sum(each.mean(end, by_time) for each in signals), 9)
                 starts[quantity] = max(each.start for each in signals)
             else:
                 states = [each.value for each in signals]
-                values[quantity] = any(states) if quantity.is_flag else sum(states)
+                values[quantity] = any(states) if quantity.is_flag else round(sum(states), 9)
         return Gathered(values, starts.get(_METER, min(starts.values(), default=end)))
 
     def _holds(self, source: int, time: float) -> bool:
