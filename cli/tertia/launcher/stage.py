@@ -39,7 +39,7 @@ class Stage:
 
     def add_host(self, name: str, module: str, arguments: list[str], **variables: str) -> None:
         """It is not started yet."""
-        variables |= LEAN_PROCESS | self.broker.environment(Role.AGENT)
+        variables |= LEAN_PROCESS | self.broker.environment(Role.AGENT) | {"TERTIA_MQTT_URL": ""}
         variables["TERTIA_STATE_DIR"] = str(self.state_dir)
         self.hosts.append(Child(name, module, self.scratch / name, variables, self.group, arguments))
 

@@ -79,7 +79,8 @@ class System:
         self._ports = {Role.COORDINATOR: coordinator_port, Role.TSO: tso_port}
         self._record_messages = record_messages
         self._on_stopped: list[Callable[[], None]] = []
-        self._environment = dict(environment or {})
+        # Only a pool that asks for it may command real devices.
+        self._environment = {"TERTIA_MQTT_URL": "", **(environment or {})}
         self._plant_arguments = plant_arguments
         if plant_arguments is not None:
             self._environment["TERTIA_SITE_API_PORT"] = "0"

@@ -1,4 +1,5 @@
 import json
+import os
 import time
 from pathlib import Path
 from typing import Annotated
@@ -73,6 +74,7 @@ def up(
         (wall_clock, "TERTIA_CLOCK", "wall"),
         (roll_over or speed, "TERTIA_ROLL_OVER", "1"),
         (site_api, "TERTIA_SITE_API_PORT", "0"),
+        (plant_arguments is None, "TERTIA_MQTT_URL", os.environ.get("TERTIA_MQTT_URL", "")),
     ):
         if wanted:
             variables[name] = value
