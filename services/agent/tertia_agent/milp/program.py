@@ -237,7 +237,7 @@ def _stacked(parts: Sequence[Readout], width: int) -> Readout:
     return Readout(constants, cells // width, cells % width, weights[weights != 0])
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16_384)  # Enough for a home with its look-ahead. A larger program misses every time.
 def _variable(column: int) -> Expression:
     """Only a name, since each program keeps its own bounds. So all programs of a process can share it."""
     return _NAMES.add_variable(f"x{column}")
