@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tertia_agent.devices.battery import Battery
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_lab.charts import style
@@ -59,6 +61,9 @@ def _panels(site: Site, plan: Plan) -> list[Panel]:
             panels.append(("", "stored, kWh", device.stored_kwh(plan.grid, power)))
         else:
             panels.append((device.name, "output, kW" if device.export_sign > 0 else "use, kW", power))
+        if isinstance(device, ThermalStore):
+            starts, ends = device.temperatures_c(plan.grid, power)
+            panels.append(("", "temperature, °C", np.append(starts, ends[-1])))
     return panels
 
 
