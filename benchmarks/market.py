@@ -67,7 +67,7 @@ def play(
             driver.step(now)
         if not (now - start) % (6 * _HOUR):
             counts = tso.get("/v1/bids").json()
-            show(f"{now:%d %b %H:%M}: {counts['bids_activated']} of {counts['bids_called']} bids activated")
+            show(f"{now:%d %b %H:%M} { ({name: count for name, count in counts.items() if name != 'bids'}) }")
     seen = tso.get("/v1/bids", params={"start": start.isoformat(), "end": now.isoformat()}).json()
     bids, mwh = seen.pop("bids"), Counter[str]()
     for bid in bids:

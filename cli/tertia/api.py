@@ -16,6 +16,7 @@ from tertia.runner.requests import RequestLike, Submission, read_requests, read_
 from tertia.runner.results import MESSAGES, ResultFolder
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_shared.core.errors import InputError
+from tertia_shared.market.orders import heartbeat_result
 from tertia_shared.protocol.request import Request, Result
 
 
@@ -90,7 +91,9 @@ def _serve(
     request = submission.request
     if isinstance(request, RequestWithPriceFile):
         request = request.priced(next(iter(engine.plans().values())).grid)
-    result = engine.serve(request, submission.order)
+    is_heartbeat = submission.order and not request.bids
+    result = heartbeat_result(request) if is_heartbeat else engine.serve(request, submission.order)
+    result = result.model_copy(update={"request": result.request or request})
     show(f"{result.id} is {result.status} after {result.seconds:.1f} s")
     plans = engine.plans()
     if folder:

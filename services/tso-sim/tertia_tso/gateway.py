@@ -32,6 +32,8 @@ READ_FOLDER, REFUSED_FOLDER = "read", "refused"
 _LOOK_SECONDS = 0.2
 _PRUNE_SECONDS = 3600.0
 _PART = ".part"
+_REPORTS = ("BidAvailability_MarketDocument", "ReserveAllocationResult_MarketDocument")
+"""A TSO sends these for information. They are acknowledged and kept, but not read."""
 
 
 class Outbox:
@@ -146,6 +148,8 @@ class Gateway:
         try:
             if kind == replies.ACKNOWLEDGEMENT:
                 await self._take_acknowledgement(data)
+            elif kind in _REPORTS:
+                self._outbox.put(_name("acknowledgement", data), replies.acknowledge(data, "Received.", True))
             elif kind == reserve_bids.NAME:
                 self._outbox.put(_name("acknowledgement", data), self._simulator.receive_bids(data))
             else:

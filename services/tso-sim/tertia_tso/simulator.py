@@ -7,14 +7,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from hashlib import sha256
 from weakref import WeakValueDictionary
 
 from tertia_shared import documents
 from tertia_shared.market.cim import XmlError
 from tertia_shared.market.orders import (
-    ActivationDocument,
     heartbeat_result,
+    is_deactivation,
     is_repeat,
     read_order,
     write_activation,
@@ -22,7 +21,7 @@ from tertia_shared.market.orders import (
 from tertia_shared.protocol import subjects
 from tertia_shared.protocol.market import BidAcknowledgement, BidDocument
 from tertia_shared.protocol.messages import Clock, PoolStatus
-from tertia_shared.protocol.ordered_bids import ONLY_IN_XML, shortens
+from tertia_shared.protocol.ordered_bids import ONLY_IN_XML
 from tertia_shared.protocol.request import MAX_WINDOW_SLOTS, Request, Result
 from tertia_shared.transport import jetstream
 from tertia_shared.transport.bus import Bus, Message
@@ -42,12 +41,6 @@ _FOLLOW_SECONDS = 2.0
 """How long a move of the clock waits for the pool to report the new time."""
 _LATEST_ORDER = timedelta(minutes=1)
 """An order that was due longer ago than this is not issued: the clock has jumped past it."""
-
-
-def deactivation_id(order: ActivationDocument) -> str:
-    """The id of the request that this revision would be if it ended its order early."""
-    ends = sorted((each.bid, period.end) for each in order.series for period in each.periods)
-    return f"{order.order}~{sha256(repr(ends).encode()).hexdigest()[:8]}"
 
 
 class Simulator:
@@ -102,9 +95,9 @@ class Simulator:
             record = self._accept(request)
         elif is_repeat(request, earlier.posted):
             record = earlier
-        elif request.bids and shortens(request.bids, earlier.posted.bids or []):
-            ending = request.model_copy(update={"id": deactivation_id(order), "deactivates": order.order})
-            record = self.store.get(deactivation_id(order)) or self._accept(ending, is_urgent=True)
+        elif is_deactivation(request, earlier.posted):
+            ending = order.deactivation()
+            record = self.store.get(str(ending.id)) or self._accept(ending, is_urgent=True)
         else:
             raise ProblemError.at(409, "order_MarketDocument.mRID", "is taken by an order for other bids")
         self.store.keep_order(order.order, int(order.order_revision or 0), document)
@@ -166,10 +159,11 @@ class Simulator:
             self._check_move(now)
             while True:
                 await self._play()
+                if self.clock.now == now:
+                    await self._await_pool(lambda: self.clock.is_ahead_of_pool, _FOLLOW_SECONDS)
                 await self._await_pool(lambda: self.clock.is_pool_bidding, self._settings.max_wait_seconds)
                 assert self.clock.now
                 if self.clock.now >= now:
-                    await self._await_pool(lambda: self.clock.is_ahead_of_pool, _FOLLOW_SECONDS)
                     return
                 self._check_nothing_waits()
                 stops = [

@@ -5,11 +5,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
+from hashlib import sha256
 from itertools import pairwise
 
 from tertia_shared.market import cim
 from tertia_shared.market.cim import Coded, Node, Party, Writer, XmlError
-from tertia_shared.protocol.ordered_bids import MAX_BIDS, MAX_PERIODS, BidOutcome, OrderedBid, OrderedPeriod
+from tertia_shared.protocol.ordered_bids import (
+    MAX_BIDS,
+    MAX_PERIODS,
+    BidOutcome,
+    OrderedBid,
+    OrderedPeriod,
+    shortens,
+)
 from tertia_shared.protocol.request import Request, Result
 
 NAME = "Activation_MarketDocument"
@@ -107,11 +115,22 @@ class ActivationDocument:
             bids=bids,
         )
 
+    def deactivation(self) -> Request:
+        """This revision as the request that ends its order early. Other ends give it another id."""
+        ends = sorted((each.bid, period.end.timestamp()) for each in self.series for period in each.periods)
+        own_id = f"{self.order}~{sha256(repr(ends).encode()).hexdigest()[:8]}"
+        return self.request().model_copy(update={"id": own_id, "deactivates": self.order})
+
 
 def is_repeat(request: Request, earlier: Request) -> bool:
     """Whether both are orders that call the same bids in the same way."""
     calls = [{bid.id: bid.periods for bid in each.bids or []} for each in (request, earlier)]
     return bool(calls[0]) and calls[0] == calls[1]
+
+
+def is_deactivation(request: Request, earlier: Request) -> bool:
+    """Whether both are orders, and this one only ends bids of the earlier one sooner."""
+    return shortens(request.bids or [], earlier.bids or [])
 
 
 def heartbeat_result(request: Request, trouble: str | None = None) -> Result:

@@ -33,6 +33,20 @@ async def test_an_offer_gives_way_to_a_request_and_then_counts_it(broker, tmp_pa
         assert (await offer).up.power_kw == pytest.approx(5000 - 1000, abs=0.01)
 
 
+async def test_a_battery_that_must_end_full_offers_upward_only_with_rebound(broker, tmp_path):
+    battery = {"type": "battery", "max_kwh": 900, "initial_kwh": 900, "min_final_kwh": 900}
+    battery |= {"max_charge_kw": 1000, "max_discharge_kw": 1000, "baseline_kw": [0] * 16}
+    async with Rig(broker, tmp_path, [site("a", battery)]) as rig:
+        without, with_rebound = [
+            await rig.coordinator.offers.ask(
+                QUERY.model_copy(update={"bids": True, "allow_rebound": allowed})
+            )
+            for allowed in (None, True)
+        ]
+    assert (without.up.power_kw, without.bids) == (0, [])
+    assert (with_rebound.up.power_kw, [bid.quantity_mw for bid in with_rebound.bids]) == (1000, [1, 1])
+
+
 async def test_an_absurd_function_leaves_its_site_out(broker, tmp_path):
     def boast(said):
         absurd = FlexibilityFunction(power_kw=[0, 1e9], cost_eur=[0, 0])

@@ -124,6 +124,14 @@ def test_a_users_document_is_judged_by_the_same_rules(system):
     assert texts(timely.content, "Reason/code") == ["A01"]
 
 
+def test_the_terms_of_an_order_come_from_the_query(system):
+    order = order_xml(("a", 0.1, 150, 165), id="terms", created=104)
+    terms = {"allow_rebound": True, "one_way": True, "aim": "cheapest", "ramp_minutes": 0}
+    answer = system.tso_api.post("/v1/requests", content=order, params={"wait": True, **terms}, timeout=None)
+    assert {name: answer.json()["request"][name] for name in terms} == terms
+    assert system.tso_api.post("/v1/requests?one_way=true", json={"power_kw": 1}).status_code == 422
+
+
 def test_bids_across_midnight_are_two_documents(run, tmp_path):
     (pool := tmp_path / "pool").mkdir()
     document = site_document("a", generator(2000, 0, 0.15), tariff={"buy_eur_per_kwh": 0.1})
@@ -134,6 +142,28 @@ def test_bids_across_midnight_are_two_documents(run, tmp_path):
     assert texts(first, "reserveBid_Period.timeInterval/end") == ["2021-03-02T23:00Z"]
     assert texts(second, "reserveBid_Period.timeInterval/start") == ["2021-03-02T23:00Z"]
     assert texts(first, "Bid_TimeSeries/Period/Point/energy_Price.amount") == ["150.00"]
+
+
+def test_a_dispatch_takes_heartbeats_and_deactivations_with_their_rebound(run, tmp_path):
+    (pool := tmp_path / "pool").mkdir()
+    battery = {"type": "battery", "max_kwh": 900, "initial_kwh": 900, "min_final_kwh": 900}
+    battery |= {"max_charge_kw": 1000, "max_discharge_kw": 1000, "baseline_kw": [0] * 16}
+    (pool / "a.json").write_text(json.dumps(site_document("a", battery, tariff={"buy_eur_per_kwh": 0.1})))
+    orders = {
+        "beat": order_xml(("ACTIVATION_HEARTBEAT", 1, 60, 75), id="beat", created=200),
+        "order": order_xml(("a", 1, 60, 90)),
+        "end": order_xml(("a", 1, 60, 69), created=62, revision=2),
+    }
+    for name, order in orders.items():
+        (tmp_path / f"{name}.xml").write_bytes(order)
+    files = [word for name in orders for word in ("--request", tmp_path / f"{name}.xml")]
+    assert run("dispatch", pool, *files, "--allow-rebound", "--out", tmp_path / "out")[0] == 0
+    assert statuses((tmp_path / "out/beat/response.xml").read_bytes()) == {"ACTIVATION_HEARTBEAT": "A07"}
+    [ended] = (tmp_path / "out").glob("order-1*[0-9a-f][0-9a-f][0-9a-f]")
+    assert statuses((ended / "response.xml").read_bytes()) == {"a": "A07"}
+    power_kw = json.loads((ended / "schedules/a.json").read_text())["devices"]["battery"]
+    assert power_kw[4:7] == pytest.approx([1000, 0, 0], abs=0.01)
+    assert sum(power_kw[7:]) / 4 == pytest.approx(-150 / 0.95**2, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 // The control room's state, and the loop that keeps it fresh. It polls, so every outage heals by itself.
 
 import { renderAgents } from "./agents.js";
+import { renderBids, setUpBids } from "./bids.js";
 import { renderDelivery } from "./delivery.js";
 import { byId, setText, show } from "./dom.js";
 import { renderWindowChoices, setMethods, setUpForm } from "./form.js";
@@ -25,6 +26,7 @@ const PAGE = 50;
 const state = {
   pool: null,
   agentCount: 0,
+  book: null,
   newest: { count: 0, pending: [], activations: [], running: [] },
   page: null, // Older results, while the operator looks at them.
   offset: 0,
@@ -55,6 +57,7 @@ function render() {
   renderIfChanged(renderLatest, newest.activations);
   renderIfChanged(renderWindowChoices, pool);
   renderIfChanged(renderOffers, pool);
+  renderIfChanged(renderBids, state.book);
   renderIfChanged(renderDelivery, { delivery: state.delivery, running: newest.running, choose });
   renderIfChanged(renderStatus, activation);
   // The seconds tick at every poll, and must not redraw the charts.
@@ -85,7 +88,7 @@ async function refresh() {
   state.newest = newest;
   if (state.offset >= newest.count) state.offset = Math.max(Math.ceil(newest.count / PAGE) - 1, 0) * PAGE;
   state.page = state.offset ? await call("v1/activations", { query: { offset: state.offset, limit: PAGE } }) : null;
-  await Promise.all([refreshActivation(resultsChanged), refreshDelivery(resultsChanged), refreshLog(), state.knowsRoutes || readRoutes()]);
+  await Promise.all([refreshActivation(resultsChanged), refreshDelivery(resultsChanged), refreshBids(), refreshLog(), state.knowsRoutes || readRoutes()]);
   state.missedChanges = false;
   byId("room").classList.remove("loading");
   render();
@@ -126,6 +129,11 @@ async function refreshDelivery(resultsChanged) {
   // The answer may be from just before the request ended, so the first pause is short.
   state.deliveryDueAt = Date.now() + (key === state.deliveryKey && !running.includes(id) ? RESTING_DELIVERY_MS : POOL_MS);
   state.deliveryKey = key;
+}
+
+async function refreshBids() {
+  // Only a restart switches the book on.
+  if (state.missedChanges || state.book?.enabled !== false) state.book = await call("v1/bids");
 }
 
 async function readRoutes() {
@@ -209,6 +217,7 @@ setUpForm(() => {
   Object.assign(state, { chosenId: null, openedId: null, offset: 0, busyUntil: Date.now() + 3000 });
   wake();
 });
+setUpBids(() => wake());
 setUpRemoval(() => {
   state.poolDueAt = 0;
   wake();

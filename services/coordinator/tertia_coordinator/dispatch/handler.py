@@ -22,10 +22,12 @@ from tertia_coordinator.requests.admission import Admitted, RejectedError, per_s
 from tertia_coordinator.requests.flow import Delivery, RequestFlow
 from tertia_coordinator.settings import CoordinatorSettings
 from tertia_coordinator.state.commitment import Commitment
+from tertia_coordinator.state.leadership import NotLeaderError
 from tertia_coordinator.state.ledger import Ledger
 from tertia_coordinator.state.store import Queued, Store
 from tertia_coordinator.state.views import Counters
 from tertia_shared.core.arrays import Floats
+from tertia_shared.market.orders import HEARTBEAT, heartbeat_result
 from tertia_shared.protocol.request import MAX_INCIDENTS, Effort, Incident, Request, Result, Round
 
 log = logging.getLogger(__name__)
@@ -57,6 +59,9 @@ class RequestHandler:
             return
         if ledger.clock.is_wall and request.issued_at and request.issued_at > ledger.now:
             request = request.model_copy(update={"issued_at": ledger.now})
+        if request.bids and all(bid.id == HEARTBEAT for bid in request.bids):
+            await self._close(heartbeat_result(request))  # An older TSO simulator passes heartbeats on.
+            return
         if request.deactivates:
             await self._deactivate(queued, request)
             return
@@ -92,9 +97,16 @@ class RequestHandler:
             await self._close(Result(**fields, status="rejected", reason=str(error), seconds=queued.seconds))
             return
         with self._two_phase.showing(request, np.zeros(0)) as statistics:
-            agreement = await deactivation.carry_out(statistics)
+            try:
+                agreement = await deactivation.carry_out(statistics)
+            except (sqlite3.Error, NotLeaderError):
+                raise
+            except Exception:  # It would be first in the queue again after every restart.
+                log.exception("deactivating order %s failed", request.deactivates)
+                await self._fail(queued, INTERNAL_ERROR)
+                return
             fields |= {"bids": deactivation.outcomes, "rounds": statistics.rounds, "seconds": queued.seconds}
-            await self._close(Result(**fields, status="fulfilled"), statistics.history, agreement)
+            await self._close(Result(**fields, status="fulfilled"), agreement=agreement)
 
     async def _admit(self, flow: RequestFlow) -> Job:
         """The clock cannot go back, so it moves only after all that may reject the request."""

@@ -24,7 +24,7 @@ from tertia_shared.web.ids import PathId, path_segment
 from tertia_shared.web.problems import ProblemError, documented
 from tertia_tso.api import market, orders
 from tertia_tso.settings import TsoSettings
-from tertia_tso.simulator import Simulator, deactivation_id
+from tertia_tso.simulator import Simulator
 from tertia_tso.store import Record
 
 Wait = Annotated[bool, Query(description="Answer only when the result is there.")]
@@ -157,7 +157,7 @@ def _add_replies(app: Api, settings: TsoSettings, simulator: Simulator, stopping
         order, record = simulator.store.order(order_id), simulator.store.get(order_id)
         if order is None or record is None:
             raise ProblemError.at(404, "id", "no order has this id")
-        return order, simulator.store.get(deactivation_id(read_order(order))) or record
+        return order, simulator.store.get(str(read_order(order).deactivation().id)) or record
 
     @app.get(
         "/v1/requests/{id}/acknowledgement", tags=["orders"], response_class=Response, responses=documents
