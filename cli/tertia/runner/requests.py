@@ -15,7 +15,7 @@ from tertia_shared import documents
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.market.cim import XmlError
-from tertia_shared.market.orders import is_repeat, read_order
+from tertia_shared.market.orders import is_deactivation, is_repeat, read_order
 from tertia_shared.protocol.ordered_bids import ONLY_IN_XML
 from tertia_shared.protocol.request import MethodName, Request, Terms
 
@@ -64,6 +64,9 @@ def read_requests(
         if each.order and order_terms != Terms():
             defaults["order_terms"] = order_terms
         filled = replace(each, request=each.request.model_copy(update=defaults))
+        if request_id in by_id and is_deactivation(filled.request, by_id[request_id].request):
+            filled = _deactivation(filled)
+            request_id = str(filled.request.id)
         by_id[request_id] = _repeated(by_id[request_id], filled) if request_id in by_id else filled
     _refuse_mixture(list(by_id.values()))
     return list(by_id.values())
@@ -83,11 +86,21 @@ def _read(item: RequestLike, position: int) -> Submission:
             return Submission(str(item), read_order(order).request(), order)
         except XmlError as error:
             raise RefusedOrderError(Path(item), order, str(error)) from None
-    if request.bids:
-        raise InputError(f"{source}: bids: {ONLY_IN_XML}")
+    for field in ("bids", "deactivates"):
+        if getattr(request, field):
+            raise InputError(f"{source}: {field}: {ONLY_IN_XML}")
     if request.order_terms:
         raise InputError(f"{source}: {ONLY_FOR_ORDERS}")
     return Submission(source, request)
+
+
+def _deactivation(revision: Submission) -> Submission:
+    assert revision.order
+    if (method := revision.request.method) == "central":
+        raise InputError(f"{revision.source}: ends its order early, which method central cannot do")
+    return replace(
+        revision, request=read_order(revision.order).deactivation().model_copy(update={"method": method})
+    )
 
 
 def _repeated(first: Submission, again: Submission) -> Submission:

@@ -34,4 +34,5 @@ export function bandOf(requestedKw, tolerance) {
   };
 }
 
-export const isCommitted = (result) => result.status === "fulfilled" || result.status === "partial";
+/** A deactivation is fulfilled too, but has no window of its own. */
+export const isCommitted = (result) => Boolean(result.start) && ["fulfilled", "partial"].includes(result.status);

@@ -184,7 +184,7 @@ class Coordinator:
     async def _tell_status(self, always: bool = False) -> None:
         grid, now = self._ledger.grid, self._ledger.now
         wall = self._settings.on_wall_clock
-        due = self.bidder.due if self.bidder and self._has_assembled() else None
+        due = self.bidder.due if self.bidder else None
         state = grid, wall or (now, due), self._has_assembled() and not self._membership.unheard()
         if grid and now and self._bus.is_connected and (always or state != self._told):
             self._told = state
