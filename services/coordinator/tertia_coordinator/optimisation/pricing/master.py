@@ -50,6 +50,7 @@ _SELECTION_HIGHS_OPTIONS: Options = {
     "mip_pool_soft_limit": 10,
     "mip_lp_age_limit": 2,
 }
+_LEAST_ITERATIONS, _ITERATIONS_PER_SLOT = 20_000, 200
 _STAIR_ENDS = 1.6 ** np.arange(-11.0, 1.0)  # finest near zero
 _STAIR_WIDTHS = np.diff(_STAIR_ENDS, prepend=0)
 _STAIR_HEIGHTS = np.append(_STAIR_ENDS - _STAIR_WIDTHS / 2, 1)
@@ -88,7 +89,9 @@ class Master:
     def __init__(self, objective: MasterObjective, columns: ColumnPool) -> None:
         self._columns, self._objective = columns, objective
         self._slots = objective.coupling.slots
-        self._highs = new_highs({"presolve": "off"})
+        # A warm start can cycle for ever. Past this limit, the solve begins again from a cold one.
+        most_iterations = _LEAST_ITERATIONS + _ITERATIONS_PER_SLOT * self._slots
+        self._highs = new_highs({"presolve": "off", "simplex_iteration_limit": most_iterations})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
         self._groups = self._entries = np.empty(0, dtype=np.int64)
         self._seen = 0
