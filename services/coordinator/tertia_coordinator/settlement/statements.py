@@ -42,7 +42,7 @@ class ActivationLine(Schema):
     clearing_eur_per_mwh: float | None
     """The mean over the ordered energy."""
     cleared: bool
-    """False if the negotiation gave no clearing price, and what the energy earns stands in."""
+    """False if no site set a clearing price, and what the energy earns stands in."""
     revenue_eur: float | None
     imbalance_eur: float | None
     """A cost."""
