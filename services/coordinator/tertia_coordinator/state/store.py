@@ -186,7 +186,8 @@ class Store:
 
     def commitments_between(self, start: float, stop: float) -> list[Commitment]:
         """Those whose baselines reach between these minutes since 1970, oldest first."""
-        return self._commitments("stop > ? AND start < ?", start, stop)
+        overlapping = "SELECT request FROM baselines WHERE stop > ? AND start < ?"  # By its index.
+        return self._commitments(f"id IN ({overlapping})", start, stop)
 
     def _commitments(self, condition: str, *parameters: object) -> list[Commitment]:
         rows = self._database.query(
