@@ -75,8 +75,8 @@ class Cluster:
             "TERTIA_CREDENTIALS_DIR": str(self._access[role]),
         }
 
-    def settings(self, role):
-        return Settings.from_environment(self.environment(role), state_dir=self.state_dir / role)
+    def settings(self, role, state_dir=None):
+        return Settings.from_environment(self.environment(role), state_dir=state_dir or self.state_dir / role)
 
     def start_node(self, index):
         routes = [f"nats-route://127.0.0.1:{port}" for port in self._routes]

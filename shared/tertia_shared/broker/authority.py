@@ -35,10 +35,20 @@ _LAYOUT = Layout(
         );
         CREATE TABLE revocations (public_key TEXT PRIMARY KEY, revoked_at INTEGER NOT NULL)
         """,
+        """
+        CREATE TABLE suspensions (
+            public_key TEXT NOT NULL, ends_at INTEGER NOT NULL, has_ended INTEGER NOT NULL DEFAULT 0
+        );
+        CREATE TABLE cutoffs (revocations INTEGER PRIMARY KEY, issued_until INTEGER NOT NULL)
+        """,
     ),
 )
 _FOR_GOOD = 2**32
 """NATS revokes a key's JWTs up to a time of issue. This one is past any clock's error."""
+LISTED_KEYS = 10_000
+"""The most revoked keys that the account's JWT names. NATS reads no JWT above 1 MiB, or about 11,000 keys."""
+_SUSPENDED_KEYS = 500
+SUSPENSION_SECONDS = 600
 _UNLIMITED = dict.fromkeys(("subs", "data", "payload", "imports", "exports", "conn", "leaf"), -1)
 _JETSTREAM = dict.fromkeys(("mem_storage", "disk_storage", "streams", "consumer"), -1)
 
@@ -79,6 +89,7 @@ class Authority:
             }
             if not self.join_token():
                 self.set_join_token(new_join_token())
+            self._shorten_list()
         self._founded: int = self._value("SELECT made_at FROM keys WHERE name = 'operator'")
 
     def close(self) -> None:
@@ -99,17 +110,54 @@ class Authority:
 
     def account_jwt(self, name: str = "tertia") -> str:
         """Tertia's own account has JetStream, and lists the revoked keys."""
-        limits, revoked = _UNLIMITED | {"wildcards": True}, {}
+        limits, revoked, changes = _UNLIMITED | {"wildcards": True}, dict[str, int](), 0
         if name == "tertia":
             limits |= _JETSTREAM
-            revoked = {key: _FOR_GOOD for (key,) in self._db.query("SELECT public_key FROM revocations")}
+            with self._db.transaction():
+                revoked, changes = self._revoked(), self._changes()
         claims = {"type": "account", "limits": limits, "revocations": revoked}
-        # Nodes keep the JWT that was issued last. Counting revocations orders them whatever the clock does.
-        return self._operator.issue(self._accounts[name].public, name, self._founded + len(revoked), claims)
+        # Nodes keep the JWT that was issued last. Counting the changes orders them whatever the clock does.
+        return self._operator.issue(self._accounts[name].public, name, self._founded + changes, claims)
+
+    def _revoked(self) -> dict[str, int]:
+        covered, issued_until = self._cutoff()
+        keys = self._db.query(
+            "SELECT public_key FROM revocations WHERE rowid > ?"
+            " UNION SELECT public_key FROM suspensions WHERE NOT has_ended",
+            (covered,),
+        )
+        return {key: _FOR_GOOD for (key,) in keys} | ({"*": issued_until} if covered else {})
+
+    def _changes(self) -> int:
+        return int(
+            self._value(
+                "SELECT (SELECT count(*) FROM revocations) + (SELECT count(*) FROM cutoffs)"
+                " + (SELECT count(*) + total(has_ended) FROM suspensions)"
+            )
+        )
+
+    def _cutoff(self) -> tuple[int, int]:
+        """How many of the first revocations are not listed, and the time up to which all JWTs are void."""
+        rows = self._db.query("SELECT * FROM cutoffs ORDER BY revocations DESC LIMIT 1")
+        return rows[0] if rows else (0, 0)
+
+    def _shorten_list(self) -> None:
+        """Replace the older half of a full list by a time. Agents with a JWT that old get a new one."""
+        (covered, issued_until), total = self._cutoff(), self._value("SELECT max(rowid) FROM revocations")
+        if total and total - covered > LISTED_KEYS:
+            covered = total - LISTED_KEYS // 2
+            latest = self._value("SELECT max(revoked_at) FROM revocations WHERE rowid <= ?", covered)
+            self._db.query("INSERT INTO cutoffs VALUES (?, ?)", (covered, max(latest, issued_until)))
+
+    def _issue_time(self, agent_id: str) -> int:
+        """Of an enrolled agent's JWT. Whatever the clock does, it is past the cutoff, and never falls."""
+        enrolled_at: int = self._value("SELECT enrolled_at FROM agents WHERE id = ?", agent_id)
+        return max(enrolled_at, self._cutoff()[1] + 1)
 
     def user(self, name: str, allowed: Permissions, account: Account = "tertia") -> Credentials:
         key = self._key(f"user {name}", KeyKind.USER)
-        jwt = self._accounts[account].issue(key.public, name, self._founded, allowed.as_claims())
+        # A service cannot renew its JWT, so no cutoff may ever reach it.
+        jwt = self._accounts[account].issue(key.public, name, _FOR_GOOD, allowed.as_claims())
         return Credentials(jwt, key)
 
     def join_token(self) -> str:
@@ -140,8 +188,9 @@ class Authority:
         agent_id, key, now = application.id, application.public_key, int(time.time())
         holder = self._value("SELECT public_key FROM agents WHERE id = ?", agent_id)
         allowed = policy(agent_id)
-        if not application.is_made_with(self.join_token()):
-            refusal = "its join token is not this broker's, or was replaced"
+        # Only the key's holder can read the answer, so an enrolled key needs no token.
+        if holder != key and not application.is_made_with(self.join_token()):
+            refusal = "its join token is not this broker's, or was replaced; set TERTIA_JOIN_TOKEN"
         elif allowed is None:
             refusal = "this system has no place for that id"
         elif holder and self._is_revoked(holder):
@@ -150,11 +199,15 @@ class Authority:
             refusal = "its key was revoked; delete its files under keys/ in its state folder for a new one"
         elif holder not in (None, key):
             refusal = "another key holds that id; if that key is lost, `tertia agents release` frees the id"
+        elif self._is_suspended(key):
+            refusal = f"it flooded the bus, and is suspended for {SUSPENSION_SECONDS // 60} minutes"
         elif holder is None and self._value("SELECT 1 FROM agents WHERE public_key = ?", key):
             refusal = "its key is enrolled under another id"
         else:
             self._db.query("INSERT OR IGNORE INTO agents VALUES (?, ?, ?)", (agent_id, key, now))
-            jwt = self._accounts["tertia"].issue(key, agent_id, now, allowed.as_claims())
+            jwt = self._accounts["tertia"].issue(
+                key, agent_id, self._issue_time(agent_id), allowed.as_claims()
+            )
             return Decision(id=agent_id, jwt=jwt)
         return Decision(id=agent_id, refusal=refusal)
 
@@ -177,9 +230,34 @@ class Authority:
                     likely = closest(agent_id, (enrolment.id for enrolment in self.enrolments()))
                     hint = f"; did you mean {likely!r}?" if likely else ""
                     raise InputError(f"no agent {agent_id!r} is enrolled{hint}")
-                self._db.query("INSERT OR IGNORE INTO revocations VALUES (?, ?)", (key, int(time.time())))
+                revoked_at = max(int(time.time()), self._issue_time(agent_id))
+                self._db.query("INSERT OR IGNORE INTO revocations VALUES (?, ?)", (key, revoked_at))
                 if release:
                     self._db.query("DELETE FROM agents WHERE id = ?", (agent_id,))
+            self._shorten_list()
+
+    def suspend(self, agent_id: str) -> bool:
+        """Revoke an agent's key for a while. Returns whether that changes anything."""
+        with self._db.transaction():
+            key = self._value("SELECT public_key FROM agents WHERE id = ?", agent_id)
+            is_full = self._value("SELECT count(*) FROM suspensions WHERE NOT has_ended") >= _SUSPENDED_KEYS
+            if key is None or is_full or self._is_suspended(key):
+                return False
+            row = key, int(time.time()) + SUSPENSION_SECONDS
+            self._db.query("INSERT INTO suspensions (public_key, ends_at) VALUES (?, ?)", row)
+            return True
+
+    def end_suspensions(self) -> bool:
+        """End those whose time is up. Returns whether there were any."""
+        due, now = "NOT has_ended AND ends_at <= ?", int(time.time())
+        if is_due := bool(self._value(f"SELECT 1 FROM suspensions WHERE {due}", now)):
+            self._db.query(f"UPDATE suspensions SET has_ended = 1 WHERE {due}", (now,))
+        return is_due
+
+    def _is_suspended(self, public_key: str) -> bool:
+        return bool(
+            self._value("SELECT 1 FROM suspensions WHERE public_key = ? AND NOT has_ended", public_key)
+        )
 
     def _is_revoked(self, public_key: str) -> bool:
         return bool(self._value("SELECT 1 FROM revocations WHERE public_key = ?", public_key))

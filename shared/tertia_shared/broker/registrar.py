@@ -1,4 +1,4 @@
-"""The service beside the broker that enrols agents, makes the streams, and announces revocations."""
+"""The service beside the broker that enrols agents, makes the streams, and cuts agents off."""
 
 import asyncio
 import json
@@ -14,11 +14,11 @@ import nats.errors
 
 from tertia_shared.broker.authority import Authority
 from tertia_shared.protocol import subjects
-from tertia_shared.transport import jetstream
+from tertia_shared.transport import flood, jetstream
 from tertia_shared.transport.auth import permissions
 from tertia_shared.transport.auth.enrolment import Application
 from tertia_shared.transport.auth.keys import sealer
-from tertia_shared.transport.auth.permissions import Policy
+from tertia_shared.transport.auth.permissions import Permissions, Policy
 from tertia_shared.transport.bus import Bus, BusError, Message, encode
 from tertia_shared.transport.connect import Dialer, Endpoint, hang_up, stop_if_cancelled
 
@@ -29,6 +29,8 @@ _BACKLOG = 20_000
 _BATCH = 200
 _PATIENT_FAILURES = 20
 _CALL_SECONDS = 3.0
+_LOOK_SECONDS = 5.0
+_FLOOD_NOTICES = subjects.to_agent(kind=flood.NOTICE)
 
 
 async def announce_revocations(authority: Authority, endpoint: Endpoint) -> None:
@@ -73,9 +75,41 @@ async def _provision(authority: Authority, endpoint: Endpoint) -> None:
             await asyncio.sleep(0.25)
 
 
+async def _suspend_flooders(authority: Authority, endpoint: Endpoint, notices: asyncio.Queue[str]) -> None:
+    """The coordinator can drop a flood only once it has read it, so the broker must stop it at its source."""
+    is_unannounced = False
+    while True:
+        stop_if_cancelled()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_SECONDS):
+                agent_id = await notices.get()
+            if authority.suspend(agent_id):
+                log.warning("agent %r: floods the bus, and is suspended", agent_id)
+            is_unannounced = True
+        if authority.end_suspensions() or is_unannounced:
+            try:
+                await announce_revocations(authority, endpoint)
+                is_unannounced = False
+            except BusError as error:
+                log.warning("%s; trying again", error)
+                is_unannounced = True
+
+
+async def _enrol(authority: Authority, policy: Policy, bus: Bus, waiting: asyncio.Queue[Application]) -> None:
+    while True:
+        stop_if_cancelled()
+        batch = [await waiting.get()]
+        batch += (waiting.get_nowait() for _ in range(min(waiting.qsize(), _BATCH)))
+        for application, decision in zip(batch, authority.decide(batch, policy), strict=True):
+            log.info("agent %r: %s", decision.id, decision.refusal or "enrolled")
+            sealed = sealer(application.public_key).encrypt(encode(decision))
+            await bus.publish(subjects.join_answer(application.public_key), sealed)
+
+
 async def serve(folder: Path, endpoint: Endpoint, policy: Policy, on_ready: Callable[[], None]) -> None:
     """Run until cancelled."""
     waiting: asyncio.Queue[Application] = asyncio.Queue(_BACKLOG)
+    notices: asyncio.Queue[str] = asyncio.Queue()
 
     def receive(message: Message) -> None:
         try:
@@ -85,23 +119,26 @@ async def serve(folder: Path, endpoint: Endpoint, policy: Policy, on_ready: Call
         except (ValueError, asyncio.QueueFull) as error:
             log.debug("dropped an application: %s", type(error).__name__)
 
+    def note_flood(message: Message) -> None:
+        notices.put_nowait(subjects.parse(message.subject).recipient)
+
     with closing(Authority(folder)) as authority:
+        listener = authority.user("flood notices", Permissions(subscribe=(_FLOOD_NOTICES,)))
         dialer = Dialer(
             endpoint, "the registrar", authority.user("registrar", permissions.REGISTRAR, "lobby")
         )
-        async with await Bus.open(dialer) as bus:
+        async with (
+            await Bus.open(dialer) as bus,
+            await Bus.open(Dialer(endpoint, "the registrar", listener)) as pool_bus,
+        ):
+            await pool_bus.subscribe(_FLOOD_NOTICES, note_flood)
             await bus.subscribe(subjects.JOIN, receive)
             await _provision(authority, endpoint)
             bus.on_reconnect(lambda: _provision(authority, endpoint))
             on_ready()
-            while True:
-                stop_if_cancelled()
-                batch = [await waiting.get()]
-                batch += (waiting.get_nowait() for _ in range(min(waiting.qsize(), _BATCH)))
-                for application, decision in zip(batch, authority.decide(batch, policy), strict=True):
-                    log.info("agent %r: %s", decision.id, decision.refusal or "enrolled")
-                    sealed = sealer(application.public_key).encrypt(encode(decision))
-                    await bus.publish(subjects.join_answer(application.public_key), sealed)
+            await asyncio.gather(
+                _enrol(authority, policy, bus, waiting), _suspend_flooders(authority, endpoint, notices)
+            )
 
 
 class Registrar:

@@ -14,11 +14,13 @@ from tertia_shared.transport.loopback import LOOPBACK
 
 _START_SECONDS = 60
 _STOP_SECONDS = 10
+_LONGEST_REASON = 600
 
 
 def required_config(store: str) -> dict[str, Any]:
     """What Tertia asks of any server, apart from trusting its keys. `store` is the server's data folder."""
     return {
+        "max_connections": 250_000,  # Twice the largest pool, as a broken connection counts for a while.
         "max_payload": 8 << 20,  # A result can name every agent of a large pool.
         "max_pending": 512 << 20,  # A whole round's answers may wait for the coordinator.
         "max_control_line": 64 << 10,  # An agent's JWT lists its subjects.
@@ -91,8 +93,18 @@ class Server:
         raise BusError(f"nats-server did not start: {self.last_words()}")
 
     def last_words(self) -> str:
-        lines = self.log_file.read_text(errors="replace").splitlines() or ["it gave no reason"]
-        return next((line.partition("[FTL] ")[2] for line in lines if "[FTL] " in line), lines[-1])
+        """Why the server has ended, or has not begun to listen."""
+        lines = self.log_file.read_text(errors="replace").splitlines()
+        # An error in the configuration, or a panic, comes before or beside the log, and has no level.
+        words = [line.partition("[FTL] ")[2] for line in lines if "[FTL] " in line]
+        words = words or [line for line in lines if line.strip() and not line.startswith("[")]
+        if reason := " ".join(" ".join(words).split()):
+            half = _LONGEST_REASON // 2
+            return reason if len(reason) <= _LONGEST_REASON else f"{reason[:half]} ... {reason[-half:]}"
+        if (status := self.process.poll() if self.process else None) is None:
+            return f"it did not listen within {_START_SECONDS} s; see {self.log_file}"
+        ending = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+        return f"it {ending}; see {self.log_file}"
 
     @property
     def is_running(self) -> bool:

@@ -12,6 +12,10 @@ from tertia_shared.core.arrays import Floats, Ints
 Options: TypeAlias = Mapping[str, bool | int | float | str]
 
 
+class OptionError(RuntimeError):
+    """This version of HiGHS lacks an option, or does not take that value for it."""
+
+
 def new_highs(options: Options | None = None) -> highspy.Highs:
     """A silent instance on one thread: HiGHS refuses to run if the thread count ever changes."""
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
@@ -20,8 +24,11 @@ def new_highs(options: Options | None = None) -> highspy.Highs:
 
 
 def set_options(highs: highspy.Highs, options: Options) -> None:
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
+    """Raises `OptionError` for an option that HiGHS refuses, which HiGHS itself would pass over."""
+    for name, given in options.items():
+        value = max(float(given), 0.0) if name == "time_limit" else given  # A deadline may have passed.
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise OptionError(f"HiGHS {highs.version()} refuses the option {name} = {value!r}")
 
 
 def add_rows(

@@ -63,6 +63,7 @@ class Database:
         version = self._version(layout)
         self._sql.execute(f"PRAGMA journal_mode = {'PERSIST' if brief else 'WAL'}")
         self._sql.execute("PRAGMA synchronous = FULL")
+        self._sql.execute("PRAGMA fullfsync = ON")  # On macOS, a plain fsync does not survive a power cut.
         if version < len(layout.migrations):
             self._sql.executescript(
                 f"""BEGIN IMMEDIATE;

@@ -21,8 +21,10 @@ from tertia_shared.core.errors import InputError
 from tertia_shared.core.settings import Settings
 from tertia_shared.protocol import subjects
 from tertia_shared.protocol.subjects import Role
+from tertia_shared.transport import flood
 from tertia_shared.transport.auth.identity import dialer_for
 from tertia_shared.transport.connect import AccessRefusedError, BusError, Dialer, hang_up, stop_if_cancelled
+from tertia_shared.transport.nats_patches import WireClient
 from tertia_shared.transport.subscription import Handler, Message, Subscription
 
 __all__ = ["AccessRefusedError", "Bus", "BusError", "Message", "Role", "Subscription", "connect", "encode"]
@@ -33,6 +35,7 @@ OUTBOX_BYTES = 64 << 20
 """How much may wait for the broker to come back before `publish` raises."""
 _LONGEST_PAUSE_SECONDS = 2.0
 _REFUSED_PAUSE_SECONDS = 10.0
+_BACKLOG_SECONDS = 2
 
 
 def encode(payload: BaseModel | bytes) -> bytes:
@@ -44,7 +47,8 @@ class Bus:
 
     def __init__(self, dialer: Dialer) -> None:
         self._dialer = dialer
-        self._client = Client()
+        self._client = WireClient()
+        self._limits: flood.SenderLimits | None = None
         self._online = False
         self._trouble = f"no answer from the broker at {dialer.endpoint}"
         self._lost = asyncio.Event()
@@ -70,6 +74,11 @@ class Bus:
         """Call this after every reconnection, once the subscriptions are back."""
         self._on_reconnect.append(callback)
 
+    def limit_agents(self) -> None:
+        """For the coordinator: drop what an agent sends beyond its limit, and report one that floods."""
+        self._limits = flood.SenderLimits(lambda token: self._spawn(lambda: self._report_flood(token)))
+        self._client.admits = self._limits.admits
+
     async def publish(self, subject: str, payload: BaseModel | bytes) -> None:
         """Send now, or when the broker is back. Raises `BusError` for what can be neither."""
         data = encode(payload)
@@ -77,6 +86,8 @@ class Bus:
             raise BusError(
                 f"a message on {subject} has {len(data)} bytes; the broker takes {self._client.max_payload}"
             )
+        if self._limits:
+            self._limits.note_sent(subject)
         if self.is_connected:
             with suppress(nats.errors.ConnectionClosedError, nats.errors.OutboundBufferLimitError, OSError):
                 await self._client.publish(subject, data)
@@ -121,13 +132,14 @@ class Bus:
         """Whether the broker confirmed, in time, that it has all we sent on the present connection."""
         if not self.is_connected:
             return False
+        client = self._client
         try:
             # nats-py writes its ping ahead of what it has buffered, so only the second one proves anything.
-            await self._client.flush(timeout)
-            await self._client.flush(timeout)
+            await client.flush(timeout)
+            await client.flush(timeout)
         except (nats.errors.Error, OSError):
             return False
-        return self.is_connected
+        return self._online and client.is_connected
 
     async def close(self) -> None:
         self._online = False
@@ -160,7 +172,7 @@ class Bus:
                 if inspect.isawaitable(outcome := work()):
                     await outcome
             except Exception:
-                log.exception("%s: a reconnection task failed", self._dialer.name)
+                log.exception("%s: a task of the connection failed", self._dialer.name)
 
         task = asyncio.create_task(logged())
         self._tasks.add(task)
@@ -172,6 +184,7 @@ class Bus:
             self._lost = lost = asyncio.Event()
             try:
                 self._client = await self._dialer.dial(lost.set, self._note_error)
+                self._client.admits = self._limits.admits if self._limits else None
                 await self._restore()
                 return
             except (BusError, InputError, nats.errors.Error, OSError) as error:
@@ -215,6 +228,14 @@ class Bus:
             log.info("%s: has the broker again", self._dialer.name)
             for callback in self._on_reconnect:
                 self._spawn(callback)
+
+    async def _report_flood(self, token: str) -> None:
+        agent, client = subjects.unescape(token), self._client
+        log.warning("agent %r floods the bus; its messages are dropped", agent)
+        await self.publish(subjects.to_agent(agent, flood.NOTICE), b"{}")
+        # Others' messages wait behind the flood. Asking for them again is quicker than reading through it.
+        if not await self.flush(_BACKLOG_SECONDS):
+            client.abort()
 
     def _note_error(self, error: Exception) -> None:
         if "permissions violation" in str(error).lower():

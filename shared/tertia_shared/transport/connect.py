@@ -16,6 +16,7 @@ from nats.aio.client import Client
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.settings import Settings
 from tertia_shared.transport.auth.keys import Credentials
+from tertia_shared.transport.liveness import NodeWatch, responsive_node
 from tertia_shared.transport.nats_patches import WireClient
 
 _HANDSHAKE_SECONDS = 10
@@ -95,7 +96,7 @@ class Dialer:
     credentials: Credentials | None = None
     inbox: str = "_INBOX"
     ping_seconds: int = 5
-    """Three pings without an answer end a connection."""
+    """Three of these in silence end a connection. `liveness` finds a silent node sooner."""
     anonymous: bool = False
     """Show no credentials even to a broker that asks for them."""
 
@@ -103,9 +104,12 @@ class Dialer:
         self,
         on_close: Callable[[], None] = lambda: None,
         on_error: Callable[[Exception], None] = lambda _: None,
-    ) -> Client:
+    ) -> WireClient:
+        is_made = False
+
         async def closed() -> None:
-            on_close()
+            if is_made:  # A failed attempt is not the end of the connection that follows it.
+                on_close()
 
         async def failed(error: Exception) -> None:
             on_error(error)
@@ -119,10 +123,14 @@ class Dialer:
             proof = {"user_jwt_cb": credentials.jwt.encode, "signature_cb": credentials.key.sign_nonce}
         elif not self.anonymous and not any("@" in url for url in self.endpoint.urls):
             proof = {"signature_cb": no_proof}
+        urls = self.endpoint.urls
+        url = urls[0] if len(urls) == 1 else await responsive_node(urls, _HANDSHAKE_SECONDS)
+        if url is None:
+            raise self._explain(TimeoutError())
         client = WireClient()
         try:
             await client.connect(
-                list(self.endpoint.urls),
+                [url],
                 name=self.name,
                 allow_reconnect=False,
                 max_reconnect_attempts=1,
@@ -140,6 +148,8 @@ class Dialer:
             if isinstance(error, nats.errors.Error | OSError):
                 raise self._explain(error) from error
             raise
+        is_made = True
+        NodeWatch.add(client, url, urls)
         return client
 
     def _explain(self, error: Exception) -> BusError:

@@ -20,6 +20,7 @@ def test_an_old_store_is_upgraded_and_a_newer_one_refused(path):
     with Database(path, SECOND) as database:
         assert database.query("SELECT * FROM notes") == [("kept", 7)]
         assert database.query("PRAGMA synchronous") == [(2,)]
+        assert database.query("PRAGMA fullfsync") == [(1,)]
     with pytest.raises(InputError, match="newer Tertia"):
         Database(path, FIRST)
 

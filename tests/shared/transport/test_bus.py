@@ -126,6 +126,21 @@ async def test_an_absent_broker_is_named_without_its_password():
         await connect(Settings(nats_url=f"nats://me:hunter2@127.0.0.1:{port}"), Role.TSO, timeout=0.2)
 
 
+@pytest.mark.parametrize(
+    ("config", "reason"),
+    [({"no_such": 1}, "unknown field .no_such"), ({"operator": "x" * 100_000}, "error parsing operator JWT")],
+)
+def test_a_server_that_cannot_start_says_why_in_few_words(tmp_path, config, reason):
+    with pytest.raises(BusError, match=reason) as raised:
+        Server(tmp_path).start(config)
+    assert len(str(raised.value)) < 1000
+
+
+def test_a_server_that_was_killed_says_so(broker):
+    broker.kill()
+    assert "ended by signal 9" in broker.server.last_words()
+
+
 def test_a_second_broker_is_refused_the_folder_and_the_port(broker, tmp_path):
     with pytest.raises(InputError, match="another broker is using this folder"):
         Broker(broker.state_dir).start()

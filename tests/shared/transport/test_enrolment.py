@@ -1,11 +1,15 @@
 import asyncio
 import json
 import shutil
+import sqlite3
 import stat
+import time
+from contextlib import closing
 
 import pytest
 
 from tertia.exits import RunError
+from tertia_shared.broker.authority import FILE
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.settings import Settings
 from tertia_shared.protocol import subjects
@@ -72,6 +76,36 @@ async def test_a_revocation_waits_for_a_broker_that_is_down_and_a_typo_revokes_n
     broker.start()
     with pytest.raises(AccessRefusedError, match="it was revoked"):
         await join("north", "machine")
+
+
+async def test_more_revocations_than_a_jwt_holds_stop_neither_broker_nor_agents(
+    broker, bus_for, operator, join
+):
+    def pass_of(agent_id):
+        return dialer_for(broker.settings(Role.AGENT), Role.AGENT, agent_id).credentials
+
+    coordinator = await bus_for(Role.COORDINATOR)
+    for agent_id in "abc":
+        await bus_for(Role.AGENT, agent_id)
+    connection, passes = coordinator.client, [pass_of("a"), pass_of("b")]
+    assert await join("no token", "machine")
+    await operator("revoke", "a")
+    with closing(sqlite3.connect(broker.state_dir / FILE)) as sql, sql:
+        rows = ((f"U{number:055}", int(time.time())) for number in range(25_000))
+        sql.executemany("INSERT INTO revocations VALUES (?, ?)", rows)
+    await operator("revoke", "b")
+    assert await coordinator.flush(60)
+    assert coordinator.client is connection
+    broker.kill()
+    broker.start()
+    for old_pass in passes:
+        with pytest.raises(UnknownUserError):
+            await Dialer(broker.endpoint, "revoked", old_pass).dial()
+    with pytest.raises(AccessRefusedError, match="it was revoked"):
+        await bus_for(Role.AGENT, "a")
+    assert await join("no token", "machine", join_token=None)
+    assert await join("new", "machine")
+    assert await (await bus_for(Role.AGENT, "c")).flush(60)
 
 
 async def test_a_replaced_token_admits_nobody_new_and_keeps_nobody_out(join, operator):

@@ -6,8 +6,6 @@ from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
-from nats.aio.client import Client
-
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.settings import Settings
 from tertia_shared.protocol import subjects
@@ -16,6 +14,7 @@ from tertia_shared.transport.auth.enrolment import enrol
 from tertia_shared.transport.auth.keys import Credentials, Key, write_secret
 from tertia_shared.transport.auth.permissions import inbox
 from tertia_shared.transport.connect import AccessRefusedError, Dialer, Endpoint, UnknownUserError
+from tertia_shared.transport.nats_patches import WireClient
 
 T = TypeVar("T")
 
@@ -62,7 +61,7 @@ class AgentDialer(Dialer):
         self,
         on_close: Callable[[], None] = lambda: None,
         on_error: Callable[[Exception], None] = lambda _: None,
-    ) -> Client:
+    ) -> WireClient:
         if self.credentials or self._join_token() is None:
             try:
                 return await super().dial(on_close, on_error)
@@ -80,9 +79,10 @@ class AgentDialer(Dialer):
         return None
 
     async def _enrol(self) -> None:
-        if (token := self._join_token()) is None:
+        # A key that is enrolled needs no token to have its JWT renewed.
+        if (token := self._join_token()) is None and not self.credentials:
             raise AccessRefusedError(
-                f"the broker at {self.endpoint} does not know agent {self._id!r}, or it was revoked;"
+                f"the broker at {self.endpoint} does not know agent {self._id!r};"
                 " to enrol it, set TERTIA_JOIN_TOKEN"
             )
         if self._seed_file.exists():
@@ -91,7 +91,7 @@ class AgentDialer(Dialer):
             # On disk first: an id that is enrolled with a lost key stays locked until an operator frees it.
             key = Key.new()
             await asyncio.to_thread(write_secret, self._seed_file, key.seed)
-        jwt = await enrol(self.endpoint, token, self._id, key)
+        jwt = await enrol(self.endpoint, token or "", self._id, key)
         self._jwt_file.write_text(jwt)  # No secret, and enrolling again replaces one that is lost.
         self.credentials = Credentials(jwt, key)
 

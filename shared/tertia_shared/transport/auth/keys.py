@@ -1,11 +1,14 @@
 """NATS's Ed25519 keys (nkeys), the JWTs that they sign, and the files that hold them."""
 
+import fcntl
 import json
 import os
 import re
+import sys
 import tempfile
 from base64 import b32decode, b32encode, urlsafe_b64encode
 from binascii import crc_hqx
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from hashlib import sha256
@@ -103,6 +106,13 @@ class Credentials:
         return cls(match[1], Key(match[2]))
 
 
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's cache.
+        with suppress(OSError):  # Some file systems can do no more.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 def write_secret(path: Path, text: str) -> None:
     """Replace a file atomically with one that only its owner can read."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -110,10 +120,10 @@ def write_secret(path: Path, text: str) -> None:
     with os.fdopen(descriptor, "w", encoding="utf-8") as file:
         file.write(text)
         file.flush()
-        os.fsync(descriptor)
+        _sync(descriptor)
     Path(draft).replace(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        _sync(folder)
     finally:
         os.close(folder)
