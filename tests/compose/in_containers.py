@@ -18,7 +18,7 @@ LARGER = [
     size for size in map(int, os.environ.get("COMPOSE_TEST_AGENTS", "").split()) if size != DEFAULT_AGENTS
 ]
 PRINT_PLAN = (
-    "import pathlib, sys; from tertia_agent.store import stored_plan;"
+    "import pathlib, sys; from tertia_agent.state.store import stored_plan;"
     "print(stored_plan(pathlib.Path('/state'), sys.argv[1]).model_dump_json())"
 )
 
