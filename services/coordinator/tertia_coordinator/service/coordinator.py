@@ -97,6 +97,7 @@ class Coordinator:
             self._lock.close()
 
     async def _lead(self) -> None:
+        self._bus.limit_agents()
         subscriptions = [
             await self._bus.subscribe(subjects.from_agent(), self._inbox.hear),
             await self._bus.subscribe(subjects.CLOCK, self._hear_clock),
