@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tertia_agent.milp.program import Program
 from tertia_shared.core.arrays import Bools, Floats, Ints
-from tertia_shared.core.highs import Options, add_rows, has_solution, new_highs, run_to_optimum
+from tertia_shared.core.highs import Options, add_rows, has_solution, new_highs, run_to_optimum, set_options
 from tertia_shared.protocol.questions import NEGLIGIBLE_GAP_EUR
 
 ZERO = 1e-7
@@ -89,7 +89,7 @@ class Solver:
 
     def stop_after(self, seconds: float) -> None:
         """Limit the time of all linear programs to come. Only a whole pool's are slow enough to need it."""
-        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.0))
+        set_options(self._highs, {"time_limit": self._highs.getRunTime() + max(seconds, 0.0)})
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
         count = len(columns)
@@ -174,7 +174,7 @@ class Solver:
         """Solve the MILP in a passing instance: its search tree is large, and the LP keeps its basis."""
         mip = new_highs(options)
         if start is None:
-            mip.setOptionValue("mip_max_nodes", highspy.kHighsIInf)
+            set_options(mip, {"mip_max_nodes": highspy.kHighsIInf})
         mip.passModel(lp)
         pairs = self._switches.pairs[self._enforced]
         integers = np.concatenate(
