@@ -129,6 +129,16 @@ def test_an_order_is_held_against_the_book(tmp_path, series, mismatch):
     assert (trade.states(50), trade.book.bid(booked.id).price_eur_per_mwh) == ([(2, "ordered")], 50)
 
 
+def test_a_direct_bid_holds_the_next_quarter_too_and_takes_the_place_of_its_link(tmp_path):
+    trade = Trade(tmp_path)
+    trade.want(0, bid(60, 3, direct=True), bid(75, 2, direct=True))
+    trade.send(0)
+    assert trade.book.closed_mw(at(40)) == {(at(m), "up"): {0: mw} for m, mw in ((60, 3), (75, 3), (90, 2))}
+    first = trade.book.bids(at(0), at(0))[0]
+    assert not trade.book.check(read_order(order_xml((first.id, 3, 63, 90), type="A40")).request())
+    assert (trade.states(62), trade.book.closed_mw(at(62))) == ([(3, "ordered"), (2, "linked")], {})
+
+
 def test_direct_bids_fit_beside_any_activation_from_the_quarter_before():
     draw, rules = random.Random(1), MarketRules()
     for _ in range(300):

@@ -24,7 +24,9 @@ TRANSIT = timedelta(seconds=30)
 """Nothing is sent for a gate that closes sooner than this."""
 _LATE_ORDER = timedelta(minutes=2)
 
-BidState = Literal["sent", "open", "closed", "ordered", "expired", "cancelled", "withdrawn", "rejected"]
+BidState = Literal[
+    "sent", "open", "closed", "ordered", "linked", "expired", "cancelled", "withdrawn", "rejected"
+]
 Steps = Mapping[int, Bid]
 """The bids of one quarter hour and direction, by their step."""
 
@@ -35,6 +37,7 @@ class BookedBid(Bid):
     state: BidState
     """`sent`: the TSO has yet to answer its last change. `open`: accepted, and it can still change.
     `closed`: it can no longer change, and may be called. `expired`: it was not called.
+    `linked`: a direct activation from the quarter before has taken its place.
     `cancelled` by the book, `withdrawn` by the operator, or `rejected` by the TSO: it does not stand."""
     gate_closure: Time
     request: str | None
@@ -74,7 +77,7 @@ class BidBook:
         bid = entry.standing or entry.last
         state: BidState
         if entry.request:
-            state = "ordered"
+            state = "ordered" if entry.ordered_mw else "linked"
         elif entry.exposure_mw and not may_be_called(bid, now):
             state = "expired"
         elif entry.state == "sent":
@@ -204,6 +207,8 @@ class BidBook:
                 incidents.append(Incident(kind="replanned", cause="not_as_bid", detail=detail, start=start))
             if entry:
                 called[entry.id] = entry.last.start, _peak_mw(ordered)
+                if entry.last.direct and ordered.end > (following := entry.last.start + QUARTER):
+                    called[self.parties.bid_id(following, entry.last.direction, entry.step)] = following, 0
         self.store.note_order(order.id, called)
         return incidents
 
@@ -214,7 +219,7 @@ class BidBook:
         if not entry.exposure_mw:
             return "was rejected" if entry.state == "rejected" else "was cancelled"
         if entry.request not in (None, order):
-            return f"was already called by order {entry.request!r}"
+            return f"was already {'called' if entry.ordered_mw else 'taken up'} by order {entry.request!r}"
         if any(SIGNS[bid.direction] * period.power_kw < 0 for period in ordered.periods):
             return f"is a bid {bid.direction}, and is called the other way"
         if quarter_of(start) != bid.start or ordered.end > bid.start + 2 * QUARTER:

@@ -63,7 +63,7 @@ class Entry:
     state: DocumentState
     """Of that version's document."""
     request: str | None
-    """The order that called it."""
+    """The order that called it, or with no megawatts the direct order that took its place."""
     ordered_mw: float
 
     @property
