@@ -26,6 +26,7 @@ GROUPS = {
         "dispatch": "Start the system, serve requests, write the results, and stop.",
         "play": "Send a day of requests to a running system.",
         "offers": "Show what the pool can offer and at what price, and write bids.",
+        "backtest": "Replay past prices, and show what the pool would have earned.",
     },
     "sites": {
         "generate": "Write an example pool.",
