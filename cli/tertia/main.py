@@ -22,7 +22,7 @@ SIGNALLED = 128
 # The command `a-b` is the function, or Typer group, `a_b` in `tertia.commands.GROUP.a_b`.
 GROUPS = {
     "requests": {
-        "demo": "Run a day of 50 prosumers and two requests, and chart it.",
+        "demo": "Run a day of 50 prosumers and two requests, or with --live a street that bids.",
         "dispatch": "Start the system, serve requests, write the results, and stop.",
         "play": "Send a day of requests to a running system.",
         "offers": "Show what the pool can offer and at what price, and write bids.",

@@ -127,11 +127,13 @@ def test_the_report_stands_alone_and_keeps_names_as_text(lone_generator, tmp_pat
     assert [url for url in asked if not url.startswith("data:")] == [f"file://{report}"]
 
 
-def test_changing_the_future_changes_nothing_before_it(tmp_path):
+def test_changing_the_future_changes_nothing_before_it(tmp_path, monkeypatch):
     """From 11:00 on, the load and the balancing prices differ, and so do tomorrow's day-ahead prices.
 
     A battery that knew of those would fill up at night, when energy is a little cheaper.
     """
+    monkeypatch.setenv("TERTIA_BID_QUARTERS", "1")  # It is quicker.
+    monkeypatch.setenv("TERTIA_BID_PRICE_STEPS", "1")
 
     def run(name, later_kw, later_up, tomorrow):
         load = {"type": "load", "forecast_kw": 2, "actual_kw": [2.5] * 11 + [later_kw] * 13}

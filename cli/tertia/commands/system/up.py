@@ -1,6 +1,5 @@
 import json
 import os
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -8,17 +7,15 @@ import typer
 
 from tertia.console import terminal
 from tertia.console.options import DeadlineOption, PoolArgument
-from tertia.exits import RunError
-from tertia.launcher import Child, System, deadline_variables
+from tertia.launcher import System, deadline_variables
+from tertia.launcher.supervisor import supervise
 from tertia_lab.plant import parse_fault
 from tertia_shared.core.errors import InputError
 
 MAX_SPEED = 100_000
-WATCH_SECONDS = 0.5
-STEADY_SECONDS = 10.0
 
 
-def _port(service: str) -> typer.models.OptionInfo:
+def port_option(service: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(
         metavar="PORT", min=0, max=65535, help=f"The {service}'s port on 127.0.0.1; 0 takes any free one."
     )
@@ -27,8 +24,8 @@ def _port(service: str) -> typer.models.OptionInfo:
 
 def up(
     pool: PoolArgument,
-    coordinator_port: Annotated[int, _port("coordinator")] = 8000,
-    tso_port: Annotated[int, _port("TSO simulator")] = 8001,
+    coordinator_port: Annotated[int, port_option("coordinator")] = 8000,
+    tso_port: Annotated[int, port_option("TSO simulator")] = 8001,
     state: Annotated[
         Path | None,
         typer.Option(
@@ -94,7 +91,7 @@ def up(
             terminal.say(_about_the_plants(system, speed, wall_clock))
         if site_api or system.plant:
             terminal.note(f"Each site's URL and token: {system.site_folders}/ID/api.json")
-        _supervise(system)
+        supervise(system, terminal.note)
     except (KeyboardInterrupt, SystemExit):  # Being told to stop is how this command is meant to end.
         terminal.note("Stopping")
     finally:
@@ -141,25 +138,3 @@ def _announce(system: System, as_json: bool) -> None:
         f"  curl '{system.tso_url}/v1/requests?wait=true'"
         """ -H 'Content-Type: application/json' -d '{"power_kw": 100}'"""
     )
-
-
-def _supervise(system: System) -> None:
-    restarted: dict[str, float] = {}
-    while True:
-        time.sleep(WATCH_SECONDS)
-        if system.broker and not system.broker.is_running:
-            terminal.note("The broker has ended; starting it again")
-            system.broker.start()
-        for child in system.children:
-            _revive(child, restarted)
-
-
-def _revive(child: Child, restarted: dict[str, float]) -> None:
-    try:
-        child.check()
-    except RunError as error:
-        if time.monotonic() < restarted.get(child.name, -STEADY_SECONDS) + STEADY_SECONDS:
-            raise
-        terminal.note(f"Starting it again: {error}")
-        restarted[child.name] = time.monotonic()
-        child.start()

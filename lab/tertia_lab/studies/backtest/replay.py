@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -28,7 +28,8 @@ _MINUTE = timedelta(minutes=1)
 _SETTLED_AFTER = timedelta(hours=3)
 """By then an activation's statement is final."""
 _STUCK_SECONDS = 1200.0
-_JOINING_SECONDS = 0.02
+_LAST_READINGS_SECONDS = 10.0
+_LOOK_SECONDS = 0.02
 _FIXED: dict[str, Any] = {
     "clock": "simulated",
     "roll_over": True,
@@ -37,7 +38,7 @@ _FIXED: dict[str, Any] = {
     "settlement": True,
     # A slow machine must not lose an agent, which would change the result.
     "agent_timeout_seconds": 120,
-    "heartbeat_seconds": 10,
+    "heartbeat_seconds": 60,
     # The record is taken out each day, so the stores stay small however long the run is.
     "keep_days": 2,
 }
@@ -99,6 +100,12 @@ async def replay(
         return run.record
 
 
+async def _until(condition: Callable[[], bool]) -> None:
+    """For what, after the start, almost always holds already."""
+    while not condition():
+        await asyncio.sleep(_LOOK_SECONDS)
+
+
 class _Replay:
     """Moves the clock. It goes by the minute from an order to the end of its ramp, and else by the slot."""
 
@@ -122,11 +129,11 @@ class _Replay:
 
     async def play(self) -> None:
         self._show("Planning the first day")
+        await self._coordinator.until_idle()  # An agent that it does not hear waits for the next roll call.
         await self._each("join")
         try:
             async with asyncio.timeout(_STUCK_SECONDS) as limit:
-                while self._coordinator.not_ready() or not (self._simulator.clock.pool and self._bidder.now):
-                    await asyncio.sleep(_JOINING_SECONDS)
+                await _until(lambda: not self._coordinator.not_ready() and self._simulator.clock.hears_pool)
                 await self._coordinator.until_idle()
                 while self._now < self._scenario.end:
                     limit.reschedule(asyncio.get_running_loop().time() + _STUCK_SECONDS)
@@ -170,10 +177,10 @@ class _Replay:
 
     async def _move_clock(self, now: datetime) -> None:
         """The TSO issues the orders that are due on the way, and the book bids."""
+        await _until(lambda: self._simulator.clock.hears_pool)
         await self._simulator.set_clock(now)
+        await _until(lambda: self._bidder.now == now)
         await self._coordinator.until_idle()
-        while self._bidder.now != now:
-            await self._coordinator.until_idle()
         self._now = now
 
     def _note_orders(self) -> None:
@@ -193,11 +200,11 @@ class _Replay:
     async def _await_last_readings(self) -> None:
         """No correction follows them, for a site to wait for."""
         views = self._coordinator.views
-        for _ in range(round(10 / _JOINING_SECONDS)):
-            deliveries = (views.delivery(each) for each in views.running())
-            if all(min(each.coverage) == 1 for each in deliveries if each):
-                return
-            await asyncio.sleep(_JOINING_SECONDS)
+        with suppress(TimeoutError):  # The statement then says that it is an estimate.
+            async with asyncio.timeout(_LAST_READINGS_SECONDS):
+                await _until(
+                    lambda: all(min(d.coverage) == 1 for d in map(views.delivery, views.running()) if d)
+                )
 
     def _take_record(self, until: datetime) -> None:
         coordinator, record, start = self._coordinator, self.record, self._recorded_until
