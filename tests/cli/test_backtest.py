@@ -135,26 +135,25 @@ def test_changing_the_future_changes_nothing_before_it(tmp_path, monkeypatch):
     monkeypatch.setenv("TERTIA_BID_QUARTERS", "1")  # It is quicker.
     monkeypatch.setenv("TERTIA_BID_PRICE_STEPS", "1")
 
-    def run(name, later_kw, later_up, tomorrow):
+    def run(name, later_kw, later_down, tomorrow):
         load = {"type": "load", "forecast_kw": 2, "actual_kw": [2.5] * 11 + [later_kw] * 13}
         pool = write_site(tmp_path / name, load, battery(initial_kwh=8, throughput_cost_eur_per_kwh=0.02))
         today = [99.0] * 4 + [100.0] * 20
-        market = write_market(tmp_path / name, today + [tomorrow] * 24, up={11: later_up}, down={2: -200})
+        market = write_market(tmp_path / name, today + [tomorrow] * 24, down={2: -200, 11: later_down})
         out = tmp_path / name / "out"
         result = tertia.backtest(
             pool, market, START, 1, out=out, min_bid_mw=0.001, spot_tariff=True, allow_rebound=True
         )
         return result, quarters(out)
 
-    (result, first), (_, second) = run("first", 2.5, 100, 100.0), run("second", 0.5, 900, 2000.0)
+    (result, first), (_, second) = run("first", 2.5, 100, 100.0), run("second", 0.5, -900, 2000.0)
     assert result.down_kwh > 0
     assert not result.notes
     for name, values in first.items():
         # The ramp for 11:00 begins at 10:55, and by then the bids up to 11:30 are final.
         known = 47 if name.startswith("bid_") else 43
         np.testing.assert_allclose(values[:known], second[name][:known], atol=1e-3, err_msg=name)
-    assert not first["up_kw"].any()
-    assert second["up_kw"][44] > 0
+    assert first["down_kw"][44] == 0 < second["down_kw"][44]
     assert second["stored_without_bids_kwh"][-1] > first["stored_without_bids_kwh"][-1] + 5
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from tertia_agent.devices.base import Device, Horizon
 from tertia_agent.devices.battery import Battery
 from tertia_agent.devices.grid_connection import GridConnection
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.devices.loads.ev_charger import EvCharger
 from tertia_agent.devices.parts.energy_storage import EnergyStore
 from tertia_agent.site.schema import Site
@@ -27,15 +28,16 @@ class Recording:
         self._start, self._step, self._until = scenario.start, scenario.step, scenario.start
         steps = (scenario.end - scenario.start) // scenario.step
         self.power_kw = {name: np.zeros(steps) for name in devices}
-        self.stored_kwh = {name: np.zeros(steps) for name in devices}
-        """At each step's end."""
+        self.level = {name: np.zeros(steps) for name in devices}
+        """At each step's end: the stored energy in kWh, or a thermal store's temperature in °C."""
 
     def add(self, until: datetime, reading: dict[str, Any]) -> None:
         """A plant's next reading, which lies within one step."""
         step, share = (self._until - self._start) // self._step, (until - self._until) / self._step
+        levels = reading.get("energy_kwh", {}) | reading.get("temperature_c", {})
         for name, kw in reading["power_kw"].items():
             self.power_kw[name][step] += share * kw
-            self.stored_kwh[name][step] = reading.get("energy_kwh", {}).get(name, 0.0)
+            self.level[name][step] = levels.get(name, 0.0)
         self._until = until
 
 
@@ -83,7 +85,7 @@ def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recor
             power, planned = (_padded(each.power_kw[device.name][steps], grid) for each in (run, usual))
             export_kw += device.export_sign * power
             cost = device.cost_eur(
-                Horizon(grid, 0), power, power if isinstance(device, EnergyStore) else planned
+                Horizon(grid, 0), power, power if isinstance(device, EnergyStore | ThermalStore) else planned
             )
             if isinstance(device, Battery):
                 wear, discharged = wear + cost, discharged + float(grid.hours @ power.clip(0))
@@ -91,14 +93,15 @@ def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recor
                 running += cost
             if end < scenario.end:
                 on = _in_steps(scenario, start, longer.end)
-                state[device.name] = _state_after(device, on, power, run.stored_kwh[device.name][steps][-1])
+                state[device.name] = _state_after(device, on, power, run.level[device.name][steps][-1])
         count = steps.stop - steps.start
         bill = float(site.tariff.bill_eur(grid, export_kw)[:count].sum()) if site.tariff else 0.0
         days.append((bill, wear, running, discharged, steps.stop - 1))
     bill_eur, wear_eur, running_eur, discharged_kwh, last_steps = np.array(days).T
-    per_quarter, worth = QUARTER // scenario.step, _worth_eur_per_kwh(site)
-    stored_eur = sum((each * run.stored_kwh[name] for name, each in worth.items()), np.zeros(steps.stop))
-    stored_kwh = sum((run.stored_kwh[name] for name in worth), np.zeros(steps.stop))
+    per_quarter, worth = QUARTER // scenario.step, _worth_eur(site)
+    stored_eur = sum((each * run.level[name] for name, each in worth.items()), np.zeros(steps.stop))
+    stores = (each.name for each in site.devices if isinstance(each, EnergyStore))
+    stored_kwh = sum((run.level[name] for name in stores), np.zeros(steps.stop))
     export = np.sum([each.export_sign * run.power_kw[each.name] for each in site.devices], axis=0)
     return Account(
         bill_eur=bill_eur,
@@ -127,8 +130,8 @@ def _state_after(device: Device, longer: TimeGrid, power: Floats, stored_kwh: fl
     return state | {"known_kwh": {}, "initial_kwh": stored_kwh} if isinstance(device, Battery) else state
 
 
-def _worth_eur_per_kwh(site: Site) -> dict[str, float]:
-    """What a stored kWh saves later, at the day's mean prices. A vehicle's would have to be bought."""
+def _worth_eur(site: Site) -> dict[str, float]:
+    """What a kWh or a kelvin of each store saves later, at the day's mean prices."""
     tariffs = [site.tariff, *(each.tariff for each in site.devices if isinstance(each, GridConnection))]
     prices = [np.mean(each.prices_eur_per_kwh(site.grid), axis=1) for each in tariffs if each]
     buy, sell = prices[0].tolist() if prices else (0.0, 0.0)
@@ -138,4 +141,9 @@ def _worth_eur_per_kwh(site: Site) -> dict[str, float]:
             worth[device.name] = (buy + sell) / 2 * device.discharge_efficiency
         elif isinstance(device, EvCharger):
             worth[device.name] = buy / device.efficiency
+        elif isinstance(device, ThermalStore):
+            balance = device.balance(site.grid)
+            bought = buy / float(balance.heat_per_kw.mean())  # A cold store's is negative.
+            heat_eur_per_kwh = (device.backup_eur_per_kwh or 0.0) if device.export_sign > 0 else bought
+            worth[device.name] = balance.capacity_kwh_per_k * heat_eur_per_kwh
     return worth

@@ -41,7 +41,7 @@ class Costs(Schema):
     extra_running_eur: float
     """Those of their other devices, such as fuel."""
     extra_stored_eur: float
-    """What the extra energy in their batteries and vehicles is worth at the end."""
+    """What the extra energy in their batteries, vehicles and thermal stores is worth at the end."""
     extra_discharged_kwh: float
     """By their batteries."""
 

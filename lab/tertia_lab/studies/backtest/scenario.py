@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.devices.parts.meter import Tariff
 from tertia_agent.fields.profiles import Profile, Unit
 from tertia_agent.scheduling.load_site import read_outlook
@@ -93,7 +92,7 @@ class Outlooks:
         return site.model_copy(update={"tariff": tariff})
 
     def known(self, now: Callable[[], datetime], grid: TimeGrid) -> Site:
-        """What an agent may plan with: no `actual_kw`, and no price before the day-ahead market gives it.
+        """What an agent may plan with: no `actual_*` field, and no price before its publication.
 
         A value that is not known repeats the day before.
         """
@@ -111,7 +110,7 @@ class Outlooks:
             return list(values.tolist())
 
         devices = [
-            each.model_copy(update={"actual_kw": None}) if isinstance(each, ForecastDevice) else each
+            each.model_copy(update={field: None for field in vars(each) if field.startswith("actual_")})
             for each in site.devices
         ]
         return site.model_copy(update={"devices": devices}).with_profiles(guessed)
