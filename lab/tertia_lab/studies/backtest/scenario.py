@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tertia_agent.devices.parts.meter import Tariff
-from tertia_agent.fields.profiles import Profile, Unit
+from tertia_agent.fields.profiles import Profile, Unit, per_slot
 from tertia_agent.scheduling.load_site import read_outlook
 from tertia_agent.site.schema import Site
 from tertia_shared.core.errors import InputError
@@ -77,7 +77,7 @@ class Outlooks:
         for edges in pairwise(self._scenario.day_edges):
             grid = self._scenario.grid(*edges)
             for place, profile in self.true(grid).profiles().items():
-                if (missing := np.isnan(profile)).any():
+                if (missing := np.isnan(per_slot(profile, grid))).any():
                     when = grid.edges[int(missing.argmax())].astimezone(self._scenario.zone)
                     raise InputError(f"{self._file}: {place}: has no value at {when.isoformat()}")
 
