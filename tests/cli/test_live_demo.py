@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, suppress
 from datetime import datetime
 
@@ -24,6 +25,7 @@ HALF_PAST = datetime.fromisoformat("2021-06-15T11:30+02:00")
 
 
 def settled(url, count):
+    time.sleep(1)  # Each call brings the statements up to date.
     with suppress(httpx.TransportError):
         lines = httpx.get(f"{url}/v1/settlement", trust_env=False, timeout=60).json()["activations"]
         return len(lines) >= count and lines[count - 1]["status"] != "unpriced" and lines
@@ -57,9 +59,11 @@ def test_an_option_that_does_not_fit_is_named(option):
 def test_the_street_is_called_covers_for_a_battery_and_is_paid(spawn):
     command = spawn("demo", "--live", "--coordinator-port", 0, "--tso-port", 0, "--json")
     url = json.loads(command.stdout.readline())["coordinator_url"]
-    first = wait_for(lambda: settled(url, 1), 800)[0]
+    first, second = wait_for(lambda: settled(url, 2), 800)[:2]
     assert datetime.fromisoformat(first["start"]) == HALF_PAST
-    assert first["metered_kwh"] == pytest.approx(first["up_kwh"], rel=0.15)
+    for line in (first, second):
+        delivery = httpx.get(f"{url}/v1/activations/{line['activation']}/delivery", trust_env=False).json()
+        assert abs(delivery["error_kw"][1]) <= delivery["band_kw"]
     costs = sum(first[f"{name}_eur"] for name in ("imbalance", "compensation", "pay", "surplus"))
     assert first["revenue_eur"] == pytest.approx(costs)
     assert first["revenue_eur"] > 0

@@ -58,7 +58,7 @@ def run(homes: int, coordinator_port: int, tso_port: int, as_json: bool) -> None
                 terminal.say(
                     f"A street of {homes:,} homes bids in a made-up market. "
                     f"A minute takes a second. Ctrl-C stops it.\n\n  Dashboard  {system.coordinator_url}\n\n"
-                    "It is 11:00. The TSO calls for 11:30, and a battery fails at 11:37.\n"
+                    "It is 11:00 in Denmark. The TSO calls for 11:30, and a battery fails at 11:37.\n"
                     "Each order is listed here once it is settled.\n"
                 )
             supervise(system, terminal.note, _Ticker(system, terminal.note if as_json else terminal.say).look)

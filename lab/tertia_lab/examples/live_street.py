@@ -21,6 +21,7 @@ SETTINGS = {
     "TERTIA_ROLL_OVER": "1",
     "TERTIA_BID_BOOK": "1",
     "TERTIA_ALLOW_REBOUND": "1",
+    "TERTIA_BID_RESERVE": "0.3",  # One battery is an eighth of this pool.
     "TERTIA_MIN_BID_MW": "0.001",
     "TERTIA_GATE_MINUTES": "25",
     "TERTIA_ORDER_HEARTBEAT_MINUTES": "0",
@@ -28,7 +29,7 @@ SETTINGS = {
 _OPENING = (0, 0, 1, 1, 0, 0, -1, -1, 0, 0)
 """The direction in which the TSO regulates in the first quarter hours. Later ones are drawn."""
 _STAYS, _CALM = 0.65, 0.4
-_UP_EUR_PER_MWH, _DOWN_EUR_PER_MWH = (150, 350), (40, 110)
+_UP_EUR_PER_MWH, _DOWN_EUR_PER_MWH = (150, 350), (70, 130)
 """How far the balancing prices lie from the day-ahead price."""
 
 
