@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tertia_agent.devices.base import OperatingPoint
+from tertia_agent.devices.heat.thermostat import thermostat
 from tertia_agent.scheduling.subproblem import Subproblem
 from tertia_agent.site.plan import Plan, change_violations, plan_violations
 from tertia_coordinator.optimisation.coupling import Coupling
@@ -82,7 +83,7 @@ def test_a_draw_beyond_the_heater_is_stored_for_as_far_as_the_band_allows():
 
 
 def test_the_meters_limit_comes_before_comfort():
-    site, power, _ = run(tank(initial_c=20), slots=24, max_import_kw=0.3)
+    _, power, _ = run(tank(initial_c=20), slots=24, max_import_kw=0.3)
     assert power.max() == pytest.approx(0.3)
     _, power, _ = run(house(), max_import_kw=1)
     assert power == pytest.approx([1] * 6)
@@ -195,3 +196,25 @@ async def test_every_method_dispatches_heat(method):
         heat += abs(new.devices[site.devices[0].name][2] - old.devices[site.devices[0].name][2])
     assert moved == pytest.approx(-30, abs=6.001)
     assert heat > 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_solvers_first_schedule_keeps_the_band_and_the_least_times(seed):
+    rng = np.random.default_rng(seed)
+    machine = {"min_up_minutes": 15 * rng.integers(5).item(), "min_down_minutes": 15 * rng.integers(4).item()}
+    if seed % 2:
+        written = freezer(min_kw=rng.uniform(3, 6), max_c=-20, initial_c=-21, **machine)
+    else:
+        written = house(min_kw=rng.uniform(1, 3), outside_c=rng.uniform(0, 15), initial_c=21, **machine)
+    site = site_of(written, slot_minutes=15)
+    (device,), grid, guess = site.devices, site.grid, rng.choice([0.0, 3.0], 96)
+    power = thermostat(device, grid, guess, device.balance(grid), device.band(grid), written["initial_c"])
+    assert list(device.violations(grid, power, power)) == []
+    assert device.band(grid).excess_k(device.temperatures_c(grid, power)[1]) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_band_that_is_too_narrow_for_the_shortest_run_is_passed_with_a_note():
+    site, _, ends = run(house(min_kw=3, max_c=20.5, min_up_minutes=60), slots=24, slot_minutes=15)
+    assert ends.min() > 20 - 1e-6
+    assert 21 < ends.max() < 21.66
+    assert "may pass max_c by 1." in site.notes()[0]

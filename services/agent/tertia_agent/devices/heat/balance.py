@@ -3,10 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
+from tertia_agent.fields.profiles import COLDEST_C, HOTTEST_C
 from tertia_shared.core.arrays import Floats
+
+Celsius = Annotated[float, Field(ge=COLDEST_C, le=HOTTEST_C)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +106,15 @@ class HeatBalance:
             found.append((cold, warm))
         return Band(*np.array(found).reshape(-1, 2).T)
 
-    def viable_c(self, band: Band, most_kw: float, has_boiler: bool) -> tuple[float, float]:
-        """The temperatures at the end of the first slot from which the band can be kept in the others."""
-        least, most = self._rises_k(most_kw, has_boiler)
-        lower, upper = float(band.lower_c[-1]), float(band.upper_c[-1])
-        for slot in range(len(self.hours) - 1, 0, -1):
-            decay = max(float(self.decay[slot]), 1e-9)
-            lower = max((lower - float(most[slot])) / decay, float(band.lower_c[slot - 1]))
-            upper = min((upper - float(least[slot])) / decay, float(band.upper_c[slot - 1]))
-        return lower, upper
+    def viable(self, band: Band, most_kw: float, has_boiler: bool) -> Band:
+        """The temperatures at the end of each slot from which the band can be kept in the later ones."""
+        least, most = (rises.tolist() for rises in self._rises_k(most_kw, has_boiler))
+        lower, upper, decays = band.lower_c.tolist(), band.upper_c.tolist(), self.decay.clip(1e-9).tolist()
+        for slot in range(len(decays) - 1, 0, -1):
+            ends = lower[slot - 1], upper[slot - 1]
+            needed = (lower[slot] - most[slot]) / decays[slot], (upper[slot] - least[slot]) / decays[slot]
+            lower[slot - 1], upper[slot - 1] = (min(max(each, ends[0]), ends[1]) for each in needed)
+        return Band(np.array(lower), np.array(upper))
 
     def _rises_k(self, most_kw: float, has_boiler: bool) -> tuple[Floats, Floats]:
         least, most = np.sort([self.rise_k(0.0), self.rise_k(most_kw)], axis=0)

@@ -4,9 +4,9 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tertia_agent.devices.heat.balance import HeatBalance
+from tertia_agent.devices.heat.balance import Celsius, HeatBalance
 from tertia_agent.devices.heat.heat_pump import HeatPump
-from tertia_agent.devices.heat.thermal_store import Celsius, ThermalStore
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.fields.limits import Size
 from tertia_agent.fields.profiles import Profile, Unit, per_slot
 from tertia_shared.core.time_grid import TimeGrid

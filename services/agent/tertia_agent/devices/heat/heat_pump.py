@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices.base import Device, Envelope, Formulation, Horizon, OperatingPoint
-from tertia_agent.devices.heat.thermal_store import Celsius
+from tertia_agent.devices.heat.balance import Celsius
 from tertia_agent.devices.parts.min_up_down import MinUpDown
 from tertia_agent.fields.limits import TOLERANCE, Amount, Size, first_slot, outside, slot_label
 from tertia_agent.fields.profiles import Actual, Profile, Unit, per_slot
@@ -56,7 +56,7 @@ class HeatPump(Device):
     def _machine_in_order(self) -> Self:
         if self.min_kw > self.max_kw:
             raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
-        if (self.min_up_minutes or self.min_down_minutes) and not self._switched:
+        if (self.min_up_minutes or self.min_down_minutes) and not self.is_switched:
             raise ValueError("min_up_minutes and min_down_minutes need min_kw, the least power while it runs")
         if self.cop and self.outside_c is None and self.source_c is None:
             raise ValueError("cop needs outside_c or source_c, which it follows")
@@ -74,17 +74,17 @@ class HeatPump(Device):
         return self.warms * self.cop * max(abs(self.supply_c - self.cop_at_c), LEAST_LIFT_K) / lift
 
     @property
-    def _switched(self) -> bool:
+    def is_switched(self) -> bool:
         return self.min_kw > 2 * TOLERANCE
 
-    def _min_up_down(self, grid: TimeGrid) -> MinUpDown:
+    def min_up_down(self, grid: TimeGrid) -> MinUpDown:
         return MinUpDown(grid, self.min_up_minutes, self.min_down_minutes, self.was_on, self.for_minutes)
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
         """0 ≤ power ≤ max_kw. Without a least load it needs no binaries."""
         ahead = np.zeros(horizon.slots) if horizon.afresh else planned[horizon.free :]
         most = horizon.at_most(self.max_kw, ahead)
-        if self._switched:
+        if self.is_switched:
             power = self._add_least_load(program, horizon, planned, ahead, most)
         else:
             power = program.vector(horizon.slots, horizon.at_least(0.0, ahead), most)
@@ -98,10 +98,10 @@ class HeatPump(Device):
         running = ahead > TOLERANCE
         least = np.where(running, horizon.at_least(self.min_kw, ahead), self.min_kw)
         resting = np.where(running, 0.0, ahead)  # A rounding error, which the plan may keep while it is off.
-        on = Vector.of(program.integers(running, exact=horizon.exact))
+        on = Vector.of(program.integers(planned[horizon.free :] > TOLERANCE, exact=horizon.exact))
         more = program.vector(horizon.slots, upper=most - least)
         program.add_constraints(more <= (most - least) * on)
-        times = self._min_up_down(horizon.grid)
+        times = self.min_up_down(horizon.grid)
         times.formulate(program, planned[: horizon.free] > TOLERANCE, on, 0.0, 0.0)
         if self.continues and not horizon.afresh:
             times.add_no_unfinished_run(program, planned > TOLERANCE, on)
@@ -111,10 +111,10 @@ class HeatPump(Device):
     def envelope(self, at: OperatingPoint) -> Envelope:
         """With a least load, only the plan starts and stops it. What it leaves out now, it takes later."""
         planned, worth = at.planned_kw, at.stored_eur_per_kwh
-        if self._switched and planned <= TOLERANCE:
+        if self.is_switched and planned <= TOLERANCE:
             return super().envelope(at)
         least, most = min(self.min_kw, planned), max(self.max_kw, planned)
-        return Envelope(planned, least, most, worth, worth, switches=self._switched)
+        return Envelope(planned, least, most, worth, worth, switches=self.is_switched)
 
     def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
         return self.max_kw
@@ -125,11 +125,11 @@ class HeatPump(Device):
                 f"{power[slot]:g} kW in {slot_label(grid, slot)} is neither 0 nor "
                 f"between min_kw ({self.min_kw:g}) and max_kw ({self.max_kw:g})"
             )
-        if self._switched:
-            yield from self._min_up_down(grid).violations(power > TOLERANCE)
+        if self.is_switched:
+            yield from self.min_up_down(grid).violations(power > TOLERANCE)
 
     def roundings(self, grid: TimeGrid) -> Iterator[str]:
-        return self._min_up_down(grid).roundings()
+        return self.min_up_down(grid).roundings()
 
     def cost_eur(self, horizon: Horizon, power: Floats, planned: Floats) -> float:
         return 0.0
@@ -138,7 +138,7 @@ class HeatPump(Device):
         on = power > TOLERANCE
         return {
             "was_on": bool(on[slot - 1]),
-            "for_minutes": self._min_up_down(grid).minutes_in_state(on, slot),
+            "for_minutes": self.min_up_down(grid).minutes_in_state(on, slot),
         }
 
     def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:

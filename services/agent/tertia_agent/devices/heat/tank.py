@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tertia_agent.devices.generator import Generator
-from tertia_agent.devices.heat.balance import HeatBalance
+from tertia_agent.devices.heat.balance import Celsius, HeatBalance
 from tertia_agent.devices.heat.heat_pump import HeatPump
-from tertia_agent.devices.heat.thermal_store import Celsius, ThermalStore
+from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.fields.limits import Size
 from tertia_agent.fields.profiles import Actual, Profile, Unit, per_slot
 from tertia_shared.core.arrays import Floats

@@ -4,23 +4,23 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices.base import Device, Envelope, Formulation, Horizon, OperatingPoint
-from tertia_agent.devices.heat.balance import Band, HeatBalance
+from tertia_agent.devices.heat.balance import Band, Celsius, HeatBalance
+from tertia_agent.devices.heat.heat_pump import HeatPump
+from tertia_agent.devices.heat.thermostat import thermostat, with_room_to_cycle
 from tertia_agent.fields.limits import TOLERANCE, Size, first_slot, slot_label
-from tertia_agent.fields.profiles import COLDEST_C, HOTTEST_C, Profile, Unit, per_slot
+from tertia_agent.fields.profiles import Profile, Unit, per_slot
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.schema import Time
 from tertia_shared.core.time_grid import TimeGrid
-
-Celsius = Annotated[float, Field(ge=COLDEST_C, le=HOTTEST_C)]
 
 _LEAST_DEADBAND_K, _DEADBAND_SHARE = 0.2, 0.05
 _LIVE_HOURS = 6.0
@@ -60,6 +60,11 @@ class ThermalStore(Device):
     def band(self, grid: TimeGrid) -> Band:
         return Band.of(per_slot(self.min_c, grid), per_slot(self.max_c, grid))
 
+    def _planning_band(self, grid: TimeGrid) -> Band:
+        if isinstance(self, HeatPump) and self.is_switched:
+            return with_room_to_cycle(self, grid, self.balance(grid), self.band(grid))
+        return self.band(grid)
+
     def deadband_k(self, grid: TimeGrid) -> float:
         """A smaller difference from the plan may be the sensor's, and changes nothing."""
         width = float(np.min(per_slot(self.max_c, grid) - per_slot(self.min_c, grid)))
@@ -81,20 +86,46 @@ class ThermalStore(Device):
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
         """It gives no reserve, since it could hold none for long."""
-        power = super().formulate(program, horizon, planned).power  # type: ignore[safe-super]
         grid, ahead = horizon.grid, slice(horizon.free, None)
         balance, band = self.balance(grid).part(ahead), self.band(grid)[ahead]
         starts, ends = self.temperatures_c(grid, planned)
         now, final_c = float(starts[horizon.free]), self._final_c(grid, ends, horizon.afresh)
         if horizon.afresh:
             reach = balance.reach(now, band, self.max_kw, bool(self.backup_eur_per_kwh))
-            temperature = self._add_soft_band(program, balance, _within_reach(band, reach))
+            band = _within_reach(self._planning_band(grid)[ahead], reach)
+            temperature = self._add_soft_band(program, balance, band)
+            planned = self._start_from_thermostat(program, horizon, planned, temperature, band, final_c)
         else:
             reach = band.including(ends[ahead])
             temperature = program.vector(horizon.slots, reach.lower_c, reach.upper_c)
+        power = super().formulate(program, horizon, planned).power  # type: ignore[safe-super]
         self._add_heat_balance(program, balance, temperature.after([now]), power)
         self._add_final_target(program, horizon, balance, temperature, final_c, reach)
         return Formulation(power)
+
+    def _start_from_thermostat(
+        self,
+        program: Program,
+        horizon: Horizon,
+        guess: Floats,
+        temperature: Vector,
+        band: Band,
+        final_c: float,
+    ) -> Floats:
+        """A first schedule for a machine that switches, and ±(T − the band's far end) ≤ that one's worst.
+
+        Without them, the search starts from a machine that never stops, and is slow to find the band at all.
+        """
+        if not (isinstance(self, HeatPump) and self.is_switched):
+            return guess
+        grid, ahead = horizon.grid, slice(horizon.free, None)
+        aim = Band(band.lower_c.copy(), band.upper_c.copy())
+        near, far = (aim.lower_c, aim.upper_c)[:: self.warms]
+        near[-1], now = final_c, float(self.temperatures_c(grid, guess)[0][horizon.free])
+        power = thermostat(self, grid, guess, self.balance(grid).part(ahead), aim, now)
+        overshoot_k = (self.warms * (self.temperatures_c(grid, power)[1][ahead] - far)).max(initial=0.0)
+        program.add_constraints(self.warms * (temperature - far) <= float(overshoot_k))
+        return power
 
     def _add_heat_balance(self, program: Program, balance: HeatBalance, edges: Vector, power: Vector) -> None:
         """T[t] = decay · T[t − 1] + drift + k_per_kw · power + k_per_heat_kw · boiler, and its cost."""
@@ -178,7 +209,10 @@ class ThermalStore(Device):
     def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
         """What the machine could have avoided. From a start outside the band, it need only get no worse."""
         slots, start_c, reach = self._prospect(grid)
-        ends, band = self.temperatures_c(grid, power)[1], _within_reach(self.band(grid)[slots], reach)
+        ends, band = (
+            self.temperatures_c(grid, power)[1],
+            _within_reach(self._planning_band(grid)[slots], reach),
+        )
         excess, is_inside = np.zeros(grid.slots), self.band(grid)[slots].excess_k(ends[slots]) == 0
         excess[slots] = np.where(
             np.logical_or.accumulate(is_inside),
@@ -196,6 +230,10 @@ class ThermalStore(Device):
         excess = band.excess_k(best) * (np.arange(grid.slots) >= slots.start)
         for miss in self._misses(grid, best, excess, self.deadband_k(grid)):
             yield f"whatever it does, {miss}"
+        wider = self._planning_band(grid)
+        if (more_k := np.max(wider.upper_c - wider.lower_c - band.upper_c + band.lower_c)) > TOLERANCE:
+            limit = "max_c" if self.warms > 0 else "min_c"
+            yield f"its shortest run does not fit the band, so it may pass {limit} by {more_k:.2g} K"
 
     def _prospect(self, grid: TimeGrid) -> tuple[slice, float, Band]:
         """The slots since the last known temperature, that temperature, and what can be reached from it."""
@@ -225,7 +263,8 @@ class ThermalStore(Device):
         slots = slice(at.slot, at.slot + max(round(60 * _LIVE_HOURS / grid.slot_minutes), 1))
         balance, ends = self.balance(grid).part(slots), self.temperatures_c(grid, at.planned)[1][slots]
         band, has_boiler = self.band(grid)[slots].including(ends), bool(self.backup_eur_per_kwh)
-        lower, upper = balance.viable_c(band, self.max_kw, has_boiler)
+        viable = balance.viable(band, self.max_kw, has_boiler)
+        lower, upper = float(viable.lower_c[0]), float(viable.upper_c[0])
         rest = balance.part(slice(1), np.array([at.hours]))
         k_per_kw = float(rest.k_per_kw[0])
         if at.level is None:
