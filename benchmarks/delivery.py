@@ -19,7 +19,7 @@ import psutil
 from tertia.commands.sites.generate import write_pool
 from tertia.launcher import System
 from tertia.launcher.pool_files import site_files
-from tertia_lab.examples.street import SLOT_MINUTES, Street
+from tertia_lab.examples.street import SLOT_MINUTES, WINTER_DAY, Street
 from tertia_lab.plant import Fault, Plant, assign_faults, parse_fault
 from tertia_lab.plant.driver import MINUTE, Driver
 from tertia_shared.core.errors import InputError
@@ -109,9 +109,11 @@ class Stage:
 
 
 @contextmanager
-def street(homes: int, seed: int, environment: dict[str, str] | None = None) -> Iterator[Stage]:
+def street(
+    homes: int, seed: int, environment: dict[str, str] | None = None, draw: Street | None = None
+) -> Iterator[Stage]:
     with tempfile.TemporaryDirectory() as folder:
-        write_pool("street", homes, seed, Path(folder))
+        write_pool("street", homes, seed, Path(folder), draw=draw)
         plants = [Plant.from_file(file, seed=seed) for file in site_files(Path(folder))]
         variables = {"TERTIA_SITE_API_PORT": "0"} | (environment or {})
         with (
@@ -121,9 +123,11 @@ def street(homes: int, seed: int, environment: dict[str, str] | None = None) -> 
             yield Stage(system, plants, driver)
 
 
-def play_case(stage: Stage, name: str, faults: Sequence[Fault] = (), seed: int = 0) -> Outcome:
+def play_case(
+    stage: Stage, name: str, faults: Sequence[Fault] = (), seed: int = 0, draw: Street | None = None
+) -> Outcome:
     """The faults begin a few minutes into the window."""
-    case, start = CASES[name], Street().at(CASES[name].hour)
+    case, start = CASES[name], (draw or Street()).at(CASES[name].hour)
     end, slot = start + case.minutes * MINUTE, SLOT_MINUTES * MINUTE
     status, baseline_kw = stage.request(name, start, end)
     stage.play(start)
@@ -185,11 +189,14 @@ def _accuracy(given: argparse.Namespace) -> None:
     print(f"{given.homes} homes. The worst quarter hour, in % of the request. Targets: error 5, route 1.\n")
     print("| request | fault | seed | status | error | route | each quarter's error |")
     print("| --- | --- | ---: | --- | ---: | ---: | --- |")
+    draw = Street(WINTER_DAY, heat=True) if given.winter else None
     for name in given.cases:
         for fault in given.faults:
             for seed in given.seeds:
-                with street(given.homes, seed) as stage:
-                    found = play_case(stage, name, [] if fault == "none" else [parse_fault(fault)], seed)
+                with street(given.homes, seed, draw=draw) as stage:
+                    found = play_case(
+                        stage, name, [] if fault == "none" else [parse_fault(fault)], seed, draw
+                    )
                 worst = f"{found.worst_percent:.2f} | {found.worst_route_percent:.2f}"
                 each = ", ".join(f"{error:+.1f}" for error in found.error_percent)
                 print(f"| {name} | {fault} | {seed} | {found.status} | {worst} | {each} |", flush=True)
@@ -207,6 +214,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--homes", type=int, default=40)
+    parser.add_argument("--winter", action="store_true", help="for accuracy: with heat pumps and tanks")
     parser.add_argument("--load-homes", type=int, default=1000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
