@@ -74,14 +74,15 @@ def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recor
     """A load that charges for being moved is compared with its `usual` run."""
     days, state = [], dict[str, dict[str, Any]]()
     for start, end in pairwise(scenario.day_edges):
-        # One slot more, since a device tells its state only at the start of a slot.
-        longer = scenario.grid(start, end + scenario.step)
         site, grid = outlooks.true(scenario.grid(start, end)), _in_steps(scenario, start, end)
         first = (start - scenario.start) // scenario.step
         steps = slice(first, first + (end - start) // scenario.step)
         export_kw, wear, running, discharged = np.zeros(grid.slots), 0.0, 0.0, 0.0
-        for device in site.devices:
-            device = device.model_copy(update=state.get(device.name, {}) | {"continues": True})
+        # One slot more, since a device tells its state only at the start of a slot.
+        longer = _in_steps(scenario, start, end + scenario.step)
+        for device, later in zip(site.devices, outlooks.true(longer.whole()).devices, strict=True):
+            carried = state.get(device.name, {}) | {"continues": True}
+            device, later = device.model_copy(update=carried), later.model_copy(update=carried)
             power, planned = (_padded(each.power_kw[device.name][steps], grid) for each in (run, usual))
             export_kw += device.export_sign * power
             cost = device.cost_eur(
@@ -92,8 +93,7 @@ def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recor
             else:
                 running += cost
             if end < scenario.end:
-                on = _in_steps(scenario, start, longer.end)
-                state[device.name] = _state_after(device, on, power, run.level[device.name][steps][-1])
+                state[device.name] = _state_after(later, longer, power, run.level[device.name][steps][-1])
         count = steps.stop - steps.start
         bill = float(site.tariff.bill_eur(grid, export_kw)[:count].sum()) if site.tariff else 0.0
         days.append((bill, wear, running, discharged, steps.stop - 1))
