@@ -64,6 +64,7 @@ ifeq ($(strip $(ARGS)),)
 	$(BIN)/python -m benchmarks.flexibility_dispatch
 	$(BIN)/python -m benchmarks.tube paper
 	$(BIN)/python -m benchmarks.delivery
+	$(BIN)/python -m benchmarks.heat
 	$(BIN)/python -m benchmarks.backtest
 endif
 
