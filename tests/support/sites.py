@@ -169,4 +169,11 @@ def random_site(seed, slots=8):
     )
     tariff = prices(series(-0.1, 0.4), series(-0.1, 0.2) if rng.random() < 0.7 else None)
     devices = [cell, generator, *(device for device in others if rng.random() < 0.5)]
+    cell |= some(min_charge_kw=0.6, min_discharge_kw=0.8)
+    tariff |= some(fees_eur_per_kwh={"02:00": 0.08, "05:00": 0.01}, peak_eur_per_kw=0.4, peak_so_far_kw=2)
+    meter |= some(max_import_kw=series(8, 10), max_export_kw=series(6, 8))
+    if "reserves" not in meter:
+        cell |= some(grid_charging=False)
+        behind = [device["type"] for device in devices if device["type"] in ("battery", "solar")]
+        meter |= some(inverters=[{"devices": behind, "max_kw": 3.5}])
     return site_of(*devices, slots=slots, tariff=tariff, **meter)

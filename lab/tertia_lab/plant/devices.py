@@ -17,6 +17,7 @@ from tertia_agent.devices.loads.ev_charger import EvCharger
 from tertia_agent.devices.loads.programmable_load import ProgrammableLoad
 from tertia_agent.devices.loads.shiftable_load import ShiftableLoad
 from tertia_agent.devices.parts.forecast import ForecastDevice
+from tertia_agent.devices.renewable import Renewable
 from tertia_agent.fields.limits import TOLERANCE
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.schema import Site
@@ -110,7 +111,8 @@ class BatteryModel(Model):
             sign, cells, most, margin = 1, self._drawn_kw, device.max_discharge_kw, self.kwh - device.min_kwh
         else:
             sign, cells, most, margin = -1, self._stored_kw, device.max_charge_kw, device.max_kwh - self.kwh
-        if margin <= 0 or not wanted:
+        least = device.min_discharge_kw if wanted > 0 else device.min_charge_kw
+        if margin <= 0 or not wanted or abs(wanted) < least - TOLERANCE:
             return 0.0
         power = min(abs(wanted), most, _interpolate(margin / step.hours, cells, self._site_kw))
         if device.taper_minutes:
@@ -123,6 +125,42 @@ class BatteryModel(Model):
 
     def measurements(self, time: float) -> dict[str, float | bool]:
         return {"energy_kwh": max(self.kwh, 0.0)}
+
+
+class Wiring:
+    """What holds a site's batteries and panels together: its inverters, and no charging from the grid.
+
+    Each `exports` has the devices that have run in this step so far.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self._inverters = site.inverters
+        self._panels = [each.name for each in site.devices if isinstance(each, Renewable)]
+        self._producers = [each.name for each in site.devices if isinstance(each, Renewable | Generator)]
+        batteries = [each for each in site.devices if isinstance(each, Battery)]
+        self._off_grid = [each.name for each in batteries if not each.grid_charging]
+        shared = {name for each in site.inverters for name in each.devices} | {*self._off_grid}
+        self.batteries = {each.name for each in batteries} & shared
+
+    def allowed_kw(self, battery: str, setpoint_kw: float | None, exports: dict[str, float]) -> float:
+        wanted = -sum(exports.values()) if setpoint_kw is None else setpoint_kw
+        for inverter in self._inverters:
+            if battery in inverter.devices:
+                others = sum(exports.get(name, 0.0) for name in inverter.devices)
+                least, most = min(-inverter.max_kw - others, 0.0), max(inverter.max_kw - others, 0.0)
+                wanted = min(max(wanted, least), most)
+        if battery in self._off_grid:
+            own = sum(max(exports.get(name, 0.0), 0.0) for name in self._producers)
+            wanted = max(wanted, min(-own - sum(exports.get(name, 0.0) for name in self._off_grid), 0.0))
+        return wanted
+
+    def clip(self, exports: dict[str, float]) -> None:
+        """What the batteries have not taken, and an inverter cannot pass, is not produced."""
+        for inverter in self._inverters:
+            for name in self._panels:
+                if name in inverter.devices and name in exports:
+                    excess = sum(exports.get(each, 0.0) for each in inverter.devices) - inverter.max_kw
+                    exports[name] -= max(min(excess, exports[name]), 0.0)
 
 
 class EvModel(Model):

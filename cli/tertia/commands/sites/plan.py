@@ -61,6 +61,9 @@ def _summary(site: Site) -> dict[str, Any]:
 
     own = Plan.baseline(site)
     grid, export_kw = own.grid, own.export_kw(site)
+    bill_eur = float(site.tariff.bill_eur(grid, export_kw).sum()) if site.tariff else 0.0
+    if charge := site.peak_charge(grid):
+        bill_eur += charge.cost_eur(export_kw)
     return {
         "version": 1,
         "id": site.id,
@@ -75,7 +78,7 @@ def _summary(site: Site) -> dict[str, Any]:
         "export_kw": rounded(export_kw),
         "import_kwh": round(float(grid.hours @ (-export_kw).clip(0)), 6),
         "export_kwh": round(float(grid.hours @ export_kw.clip(0)), 6),
-        "bill_eur": round(float(site.tariff.bill_eur(grid, export_kw).sum()), 6) if site.tariff else 0.0,
+        "bill_eur": round(bill_eur, 6),
         "cost_eur": round(horizon_cost_eur(site, own, own, Horizon(grid, 0, afresh=True)), 6),
         "notes": site.notes(),
     }

@@ -6,12 +6,14 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from tertia_agent.control.estimation.estimator import Estimator, Store
-from tertia_agent.control.merit_order import MeritOrder
+from tertia_agent.control.merit_order import GroupLimit, MeritOrder
 from tertia_agent.control.ramps import along_ramps
 from tertia_agent.devices.base import DOWN, UP, Envelope, Horizon, OperatingPoint
+from tertia_agent.devices.battery import Battery
 from tertia_agent.devices.parts.forecast import ForecastDevice
+from tertia_agent.devices.shared_limits import SharedLimit
 from tertia_agent.fields.limits import TOLERANCE
-from tertia_agent.site.plan import Plan
+from tertia_agent.site.plan import Plan, within_peak
 from tertia_agent.site.schema import Site
 from tertia_shared.core.arrays import Floats
 from tertia_shared.protocol.messages import Target
@@ -48,14 +50,29 @@ class OperatingRange:
             for name, each in self._stuck.items()
             if name in believed
         }
-        self._order = MeritOrder(site.devices, believed, estimator.bias_kw(minute))
+        groups = []
+        for limit in site.shared_limits:
+            group, stopped = _group_limit(limit, believed)
+            groups.append(group)
+            believed = believed | dict.fromkeys(stopped, Envelope(0.0, 0.0, 0.0))
+        self._order = MeritOrder(site.devices, believed, estimator.bias_kw(minute), groups)
 
     @property
     def preferred_export_kw(self) -> float:
-        return self._order.export_kw
+        """Within the meter's limits. A plan that has to break those of the file is followed."""
+        site, planned_kw = self._site, self._planned_export_kw()
+        least, most = (float(limit[self._slot]) for limit in site.export_range_kw(self._plan.grid))
+        if not (site.planning and site.planning.posted_limits):
+            least, most = min(least, planned_kw), max(most, planned_kw)
+        return min(max(self._order.export_kw, least), most)
+
+    def _planned_export_kw(self) -> float:
+        return sum(
+            each.export_sign * self._plan.devices[each.name][self._slot] for each in self._site.devices
+        )
 
     def export_range_kw(self) -> tuple[float, float]:
-        """The least and the most, for the rest of the slot."""
+        """The least and the most, for the rest of the slot. No correction raises the month's peak."""
         order, reserves, grid = self._order, self._site.reserves, self._plan.grid
         owed = {UP: 0.0, DOWN: 0.0}
         if reserves and not reserves.usable_in_window:
@@ -63,7 +80,12 @@ class OperatingRange:
                 way: float(kw[0]) for way, kw in reserves.contracted_kw(Horizon(grid, self._slot)).items()
             }
         ends = [order.export_kw + way * max(order.room_kw(way) - owed[way], 0.0) for way in (DOWN, UP)]
-        least, most = (min(max(limit, ends[0]), ends[1]) for limit in self._site.export_range_kw)
+        lowest, highest = (float(limit[self._slot]) for limit in self._site.export_range_kw(grid))
+        if (capped := within_peak(self._site, self._plan)) is not self._site:
+            # Part of a split slot may be planned above the peak, which is a whole slot's mean.
+            peak_kw = float(capped.limit_kw("max_import_kw", grid)[self._slot])
+            lowest = max(lowest, min(-peak_kw, self._planned_export_kw()))
+        least, most = (min(max(limit, ends[0]), ends[1]) for limit in (lowest, highest))
         return least, most
 
     def reach_kw(self, prices_eur_per_mwh: list[float]) -> list[float]:
@@ -110,6 +132,19 @@ class OperatingRange:
         export_kw = self._plan.export_kw(self._site)
         rates = np.where(export_kw > TOLERANCE, sell, np.where(export_kw < -TOLERANCE, buy, (sell + buy) / 2))
         return float(np.average(rates[later], weights=grid.hours[later]))
+
+
+def _group_limit(limit: SharedLimit, envelopes: dict[str, Envelope]) -> tuple[GroupLimit, list[str]]:
+    """The limit now, and the batteries that stop because the production is below their least power."""
+    names = [each.name for each in limit.devices]
+    if limit.max_kw is not None:
+        return GroupLimit(names, -limit.max_kw, limit.max_kw), []
+    batteries = [each for each in limit.devices if isinstance(each, Battery)]
+    produced = [envelopes[each.name].most_kw for each in limit.devices if not isinstance(each, Battery)]
+    group = GroupLimit(names, sum(min(kw, 0.0) for kw in produced), np.inf)
+    spare_kw = sum(envelopes[name].most_kw for name in names) - group.least_kw
+    gaps = [each.name for each in batteries if each.min_charge_kw and envelopes[each.name].most_kw < 0]
+    return group, gaps if spare_kw < -TOLERANCE else []
 
 
 def _rates_eur_per_kwh(site: Site, plan: Plan) -> Floats:

@@ -12,7 +12,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices.base import DOWN, UP, Envelope, Formulation, Horizon, LookAhead, OperatingPoint
 from tertia_agent.devices.parts.ageing import Ageing, Wear
-from tertia_agent.devices.parts.energy_storage import PLAUSIBLE_EXCESS, EnergyStore
+from tertia_agent.devices.parts.energy_storage import PLAUSIBLE_EXCESS, EnergyStore, add_least_power
 from tertia_agent.devices.parts.inverter import Conversion, InverterCurve
 from tertia_agent.devices.parts.quadratic_cost import DeviationCost
 from tertia_agent.devices.parts.soc_limits import SocLimit
@@ -71,6 +71,12 @@ class Battery(EnergyStore):
     """The least stored energy at the end of the plan. With roll-over, that is the end of the look-ahead."""
     max_charge_kw: Amount
     max_discharge_kw: Amount
+    min_charge_kw: Amount = 0.0
+    """The least power while it charges."""
+    min_discharge_kw: Amount = 0.0
+    """The least power while it discharges."""
+    grid_charging: bool = True
+    """False charges it only from the site's own production."""
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
     inverter_curve: InverterCurve = Field(default_factory=list)
@@ -107,6 +113,9 @@ class Battery(EnergyStore):
         for field in ("min_kwh", "min_final_kwh", "final_kwh"):
             if (getattr(self, field) or 0) > self.max_kwh + TOLERANCE:
                 raise ValueError(f"{field} ({getattr(self, field):g}) is above max_kwh ({self.max_kwh:g})")
+        for way in ("charge", "discharge"):
+            if (least := getattr(self, f"min_{way}_kw")) > (most := getattr(self, f"max_{way}_kw")):
+                raise ValueError(f"min_{way}_kw ({least:g}) is above max_{way}_kw ({most:g})")
         if self.initial_kwh > PLAUSIBLE_EXCESS * self.max_kwh:
             raise ValueError(
                 f"initial_kwh ({self.initial_kwh:g}) is far above max_kwh ({self.max_kwh:g}); is it in kWh?"
@@ -204,8 +213,15 @@ class Battery(EnergyStore):
         discharge = program.vector(horizon.slots, upper=most_out)
         charge = program.vector(horizon.slots, upper=most_in)
         # Without losses only the difference of the two counts, so they need not exclude each other.
-        if self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1:
+        has_losses = self.inverter_curve or min(self.charge_efficiency, self.discharge_efficiency) < 1
+        if has_losses or self.min_charge_kw or self.min_discharge_kw:
             program.add_complementarity(discharge, charge, ahead.power_kw >= 0, horizon.exact)
+        for power, least_kw, most, planned in (
+            (discharge, self.min_discharge_kw, most_out, ahead.power_kw),
+            (charge, self.min_charge_kw, most_in, -ahead.power_kw),
+        ):
+            if least_kw:
+                add_least_power(program, horizon, power, least_kw, most, planned, horizon.exact)
         return _Flow(discharge, most_out), _Flow(charge, most_in)
 
     def _add_conversion_losses(
@@ -339,20 +355,30 @@ class Battery(EnergyStore):
         gain_kw, level = self.gain_kw(at.grid, power), self.level_at(at)
         ends = level + at.hours * gain_kw
         later_kwh = gain_kw[0] * at.grid.hours[at.slot + 1 :].sum()
-        floor = max(
-            self.min_kwh, min(self._least_final_kwh, self.stored_kwh(at.grid, at.planned)[-1]) - later_kwh
-        )
+        floor = min(self._least_final_kwh, self.stored_kwh(at.grid, at.planned)[-1]) - later_kwh
         taper_kwh = self.taper_minutes / 60 * power
-        most = max(float(np.interp(-floor, taper_kwh.clip(0) - ends, power)), min(at.planned_kw, 0.0))
+        most = float(np.interp(-self.min_kwh, taper_kwh.clip(0) - ends, power))
+        most = max(min(most, float(np.interp(-floor, -ends, power))), min(at.planned_kw, 0.0))
         least = min(float(np.interp(-self.max_kwh, taper_kwh.clip(max=0) - ends, power)), 0.0)
         wear = self.throughput_cost_eur_per_kwh + (
             self._wear(self.ageing).mean_eur_per_kwh / 2 if self.ageing else 0
         )
         given = at.stored_eur_per_kwh / self.discharge_efficiency + wear
         taken = at.stored_eur_per_kwh * self.charge_efficiency - wear
+        least, most = self._without_gap(at.planned_kw, least, most if self.grid_charging else max(most, 0.0))
         preferred = min(max(at.planned_kw, least), most)
         up, down = (taken if preferred < -TOLERANCE else given), (given if preferred > TOLERANCE else taken)
-        return Envelope(preferred, least, most, up, down)
+        return Envelope(preferred, least, most, up, down, bool(self.min_charge_kw or self.min_discharge_kw))
+
+    def _without_gap(self, planned_kw: float, least: float, most: float) -> tuple[float, float]:
+        """The part of a range that is on the plan's side of the least powers. Only the plan crosses those."""
+        if (out := self.min_discharge_kw) and planned_kw > TOLERANCE:
+            return (out, max(most, out)) if most >= out - TOLERANCE else (0.0, 0.0)
+        if (into := self.min_charge_kw) and planned_kw < -TOLERANCE:
+            return (min(least, -into), min(most, -into)) if least <= TOLERANCE - into else (0.0, 0.0)
+        if into:
+            least, most = 0.0, max(most, 0.0)
+        return least, min(most, 0.0) if out else most
 
     def largest_kw(self, grid: TimeGrid, planned: Floats) -> float:
         return max(self.max_charge_kw, self.max_discharge_kw)
@@ -362,6 +388,10 @@ class Battery(EnergyStore):
             limit = "max_discharge_kw" if power[slot] > 0 else "max_charge_kw"
             most = getattr(self, limit)
             yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is beyond {limit} ({most:g})"
+        for limit, flow in (("min_discharge_kw", power), ("min_charge_kw", -power)):
+            least = getattr(self, limit)
+            for slot in first_slot((flow > TOLERANCE) & (flow < least - TOLERANCE)) if least else ():
+                yield f"{power[slot]:g} kW in {slot_label(grid, slot)} is below {limit} ({least:g})"
         ends = self.levels_kwh(grid, power)[1]
         for soc_limit in self._soc_limits():
             yield from soc_limit.violations(

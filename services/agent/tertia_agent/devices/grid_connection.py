@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Literal
 
+from pydantic import field_validator
+
 from tertia_agent.devices.base import Device, Formulation, Horizon
 from tertia_agent.devices.parts.meter import Connection, Tariff
 from tertia_agent.fields.limits import Amount
@@ -20,6 +22,13 @@ class GridConnection(Device, Connection):
     tariff: Tariff
     max_import_kw: Amount
     max_export_kw: Amount
+
+    @field_validator("tariff")
+    @classmethod
+    def _has_no_peak_charge(cls, tariff: Tariff) -> Tariff:
+        if tariff.peak_eur_per_kw:
+            raise ValueError("a grid_connection cannot have peak_eur_per_kw; only a site's own tariff can")
+        return tariff
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
         """−max_export_kw ≤ power ≤ max_import_kw, at the tariff: Camisa and Notarstefano, (7) and (8)."""

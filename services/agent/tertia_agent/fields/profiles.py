@@ -43,6 +43,17 @@ Profile = Annotated[
     Discriminator(_profile_form),
 ]
 
+
+def not_negative(profile: Profile) -> Profile:
+    """A series file passes. Its values are checked once they have been read."""
+    values = list(profile.values()) if isinstance(profile, dict) else profile
+    if not isinstance(values, SeriesFile) and (np.array(values) < 0).any():
+        raise ValueError("should not be negative")
+    return profile
+
+
+Amounts = Annotated[Profile, AfterValidator(not_negative)]
+
 Actual = Annotated[
     Annotated[Number, Tag("a number")]
     | Annotated[list[Number], Field(min_length=1, max_length=MAX_ACTUAL_VALUES), Tag("a list")]
@@ -60,12 +71,16 @@ class Profiled(Schema):
 
     profile_units: ClassVar[dict[str, Unit]] = {}
     """The fields that are profiles."""
+    usually_constant: ClassVar[frozenset[str]] = frozenset()
+    """Those of them that count as a plain field, and not as a series, while they are one number."""
 
     def with_profiles(self, change: Change, place: str = "") -> Self:
         changed: dict[str, Any] = {}
         for field, value in vars(self).items():
             if hasattr(value, "with_profiles"):  # quicker than pydantic's isinstance
                 changed[field] = value.with_profiles(change, f"{place}{field}.")
+            elif field in self.usually_constant and isinstance(value, int | float):
+                continue
             elif field in self.profile_units and value is not None:
                 changed[field] = change(place + field, value, self.profile_units[field])
         return self.model_copy(update=changed) if changed else self

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tertia_agent.devices.base import Horizon
+from tertia_agent.devices.battery import Battery
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.solver import SITE_OPTIONS, InfeasibleError, Solver, SolverError
 from tertia_agent.milp.vector import Vector
@@ -24,6 +25,8 @@ RELATIVE_GAP, GAP_EUR = 1e-4, 0.01
 # A search ends by its count of nodes, which does not depend on the machine. The time limit is a last resort.
 QUICK: Options = {**SITE_OPTIONS, "mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": GAP_EUR, "mip_max_nodes": 20}
 THOROUGH: Options = {**QUICK, "mip_max_nodes": 5_000}
+LEAST_POWER_NODES = 200
+"""In place of the quick count, for a battery with a least power. Its relaxation says little."""
 TIME_LIMIT_SECONDS = 120.0
 _LOOK_AHEAD_WEIGHT = 0.5
 """A baseline counts for less in the look-ahead, or following it could be put off for ever."""
@@ -74,11 +77,13 @@ def self_planned(site: Site) -> list[str]:
 def plan_afresh(problem: PlanningProblem) -> Site:
     """The site with its best plan as its baselines, checked. A target out of reach becomes a note."""
     planning = problem.site.planning or Planning(self_planned=list(problem.self_planned), notes=[])
-    for options in (QUICK, THOROUGH):
+    batteries = [each for each in problem.site.devices if isinstance(each, Battery)]
+    has_least_power = any(each.min_charge_kw or each.min_discharge_kw for each in batteries)
+    for options in ({**QUICK, "mip_max_nodes": LEAST_POWER_NODES} if has_least_power else QUICK, THOROUGH):
         plan, is_best = _solve(problem, {**options, **_gaps(problem)})
         notes = plan_shortfalls(
             problem.site, plan, goes_on=problem.published is not None
-        ) + _broken_meter_limits(problem, plan)
+        ) + _broken_site_limits(problem, plan)
         site = rebased(problem.site, plan, planning)
         checked = _without_look_ahead(site, plan, problem.published)
         violations, missing = plan_violations(*checked), _missing_reserves(*checked, problem.free)
@@ -105,7 +110,7 @@ def _gaps(problem: PlanningProblem) -> Options:
     return {"mip_rel_gap": 1e-9, "mip_abs_gap": max(RELATIVE_GAP * usual_eur, GAP_EUR)}
 
 
-def _broken_meter_limits(problem: PlanningProblem, plan: Plan) -> list[str]:
+def _broken_site_limits(problem: PlanningProblem, plan: Plan) -> list[str]:
     """From the running slot to the last that is published."""
     site, running = problem.site, max(problem.free - 1, 0)
     if not (site.carried and site.planning):
@@ -113,13 +118,20 @@ def _broken_meter_limits(problem: PlanningProblem, plan: Plan) -> list[str]:
     slots = slice(
         max(running, plan.grid.slot_from(site.planning.limits_from or site.start)), problem.published
     )
-    export, (least, most) = plan.export_kw(site), site.export_range_kw
+    export, (least, most) = plan.export_kw(site), site.export_range_kw(plan.grid)
     kwh = plan.grid.hours[slots] @ np.abs(export - export.clip(least, most))[slots]
     elsewhere = export.copy()
     elsewhere[slots] = 0.0
+    powers = plan.powers_kw()
+    others = {name: power.copy() for name, power in powers.items()}
+    for power in others.values():
+        power[slots] = 0.0
     return [
+        f"a limit cannot be kept: {violation}"
+        for violation in site.shared_violations(plan.grid, powers, others)
+    ] + [
         f"the meter's limit cannot be kept, by {kwh:.4g} kWh in all: {violation}"
-        for violation in site.meter_violations(plan.grid, plan.powers_kw(), elsewhere)
+        for violation in site.meter_violations(plan.grid, powers, elsewhere)
     ]
 
 

@@ -129,9 +129,21 @@ def resume(
             followed[device.name] = usual.tolist()
         guess[device.name] = power.tolist()
 
-    planning = old.planning.model_copy(update={"self_planned": own, "followed_kw": followed})
+    planning = old.planning.model_copy(
+        update={"self_planned": own, "followed_kw": followed, "posted_limits": _posted_limits(old, posted)}
+    )
     resumed = Plan(grid=grid, devices=guess)
     return Resumed(rebased(site, resumed, planning), resumed, edits, new_series)
+
+
+def _posted_limits(old: Site, posted: Posted) -> dict[str, dict[datetime, float]]:
+    """They are kept beside the file's limits, since the lower of the two counts."""
+    known, limits = old.planning.posted_limits if old.planning else {}, {}
+    for field in Site.profile_units:
+        sent = {**known.get(field, {}), **posted.get(field, {})}
+        if coming := {start: kw for start, kw in sent.items() if start >= old.grid.start}:
+            limits[field] = coming
+    return limits
 
 
 def _followed(old: Site, outlook: Site, name: str, first: int) -> tuple[Floats, Any]:
@@ -171,7 +183,7 @@ def _with_series(
 
     def merged(place: str, profile: Profile, _: Unit) -> Profile:
         values = per_slot(profile, grid)
-        for start, value in posted.get(place, {}).items():
+        for start, value in () if place in Site.profile_units else posted.get(place, {}).items():
             if 0 <= (slot := (start - grid.start) // grid.step) < grid.slots:
                 values[slot] = value
         if (before := planned_with.get(place)) is not None:
@@ -211,7 +223,7 @@ def _edits(old: Site, new: Site) -> list[str]:
 
 def _description(site: Site) -> dict[str, Any]:
     """What the file says apart from series and baselines, by place."""
-    site = _with_forecasts(site).with_profiles(lambda *_: 0.0)
+    site = _with_forecasts(site).with_profiles(lambda *_: -1.0)  # No constant limit or fee is this.
     fields = site.model_dump(exclude={"devices", "planning", "start", "slots"})
     for device in site.devices:
         own = device.model_dump(exclude={*_NOT_DESCRIPTION, *device.state_fields})

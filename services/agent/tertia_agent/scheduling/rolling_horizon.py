@@ -177,7 +177,9 @@ def _under_new_limits(old: Site, situation: Situation, resumed: Resumed, free: i
         part = resumed.guess.between(start, start + whole.step)
         site = site_between(resumed.site, resumed.guess.grid, resumed.guess.powers_kw(), start, part.grid.end)
         powers = part.powers_kw()
-        if any(site.meter_violations(part.grid, powers)) or any(
+        if any(
+            [*site.meter_violations(part.grid, powers), *site.shared_violations(part.grid, powers)]
+        ) or any(
             any(device.violations(part.grid, powers[device.name], powers[device.name]))
             for device in site.devices
         ):
@@ -213,7 +215,7 @@ def _published(site: Site, end: datetime) -> Site:
     """Without the look-ahead. Each device keeps what it needs, for requests to respect what follows."""
     plan = Plan.baseline(site)
     ahead = plan.between(end, plan.grid.end)
-    lacking_kw = site.export_range_kw[0] - ahead.export_kw(site)
+    lacking_kw = site.export_range_kw(plan.grid)[0][plan.grid.slot_from(end) :] - ahead.export_kw(site)
     dearest, own = max(float(np.max(_prices_after(site, end))), 0.0), self_planned(site)
     shorter = site_between(site, plan.grid, plan.powers_kw(), plan.grid.start, end)
     devices = []

@@ -47,6 +47,8 @@ def formulate_site(
     export, inside = _export(site, parts), grid.between(window.start, window.end)
     changes = _add_export_change(program, site, horizon, inside, export, planned)
     _add_request_bill(program, site, horizon, inside, export, planned)
+    _add_peak_charge(program, site, horizon, export, planned)
+    _add_shared_limits(program, site, horizon, parts, plan)
     if site.reserves:
         for direction, owed in site.reserves.owed_kw(site.devices, horizon, powers, inside).items():
             add_reserve_requirement(program, parts.values(), direction, owed)
@@ -60,7 +62,7 @@ def _add_export_change(
 
     export[t] = planned[t] + change[t] in the window, and export[t] = planned[t] outside it
     """
-    least, most = (limit - planned[window] for limit in site.export_range_kw)
+    least, most = ((limit - planned)[window] for limit in site.export_range_kw(horizon.grid))
     changes = program.vector(len(least), np.minimum(least, 0), np.maximum(most, 0))
     placed = changes.placed(_among_free(horizon, window), horizon.slots)
     program.add_constraints(export - placed == planned[horizon.free :])
@@ -75,6 +77,20 @@ def _add_request_bill(
         site.tariff.formulate(program, horizon.grid, window, export[_among_free(horizon, window)], planned)
         fixed_eur = np.delete(site.tariff.bill_eur(horizon.grid, planned), window)[horizon.free :]
         program.add_cost(1.0, Vector.constant(fixed_eur))
+
+
+def _add_peak_charge(program: Program, site: Site, horizon: Horizon, export: Vector, planned: Floats) -> None:
+    if charge := site.peak_charge(horizon.grid):
+        charge.formulate(program, horizon, export, planned)
+
+
+def _add_shared_limits(
+    program: Program, site: Site, horizon: Horizon, parts: dict[str, Formulation], plan: Plan
+) -> None:
+    for limit in site.shared_limits:
+        limit.formulate(
+            program, horizon, {name: part.power for name, part in parts.items()}, plan.powers_kw()
+        )
 
 
 def _among_free(horizon: Horizon, slots: slice) -> slice:
@@ -114,6 +130,8 @@ def formulate_afresh(
         site.tariff.formulate(
             program, guess.grid, slice(free, None), supplied, guess.export_kw(site), horizon.exact
         )
+        _add_peak_charge(program, site, horizon, export, guess.export_kw(site))
+    _add_shared_limits(program, site, horizon, parts, guess)
     if site.reserves:
         for direction, owed in site.reserves.contracted_kw(horizon).items():
             shortfall = program.add_slack(Goal.RESERVE, horizon.hours)
@@ -154,14 +172,15 @@ def _add_meter_limits(
     for device in site.devices:
         if site.carried and isinstance(device, ForecastDevice):
             given_kw += device.export_sign * device.forecast(horizon.grid)[horizon.free :]
-    for direction, limit in zip((-1, 1), site.export_range_kw, strict=True):
-        if np.isfinite(limit):
-            is_avoidable = site.carried & (direction * given_kw <= abs(limit))
+    for direction, limits in zip((-1, 1), site.export_range_kw(horizon.grid), strict=True):
+        if len(slots := np.flatnonzero(np.isfinite(limits[horizon.free :]))):
+            limit = np.abs(limits[horizon.free :][slots])
+            is_avoidable = site.carried & (direction * given_kw[slots] <= limit)
             excess = program.add_slack(
-                Goal.LIMIT, horizon.hours * np.where(is_avoidable, _AVOIDABLE_WEIGHT, 1)
+                Goal.LIMIT, horizon.hours[slots] * np.where(is_avoidable, _AVOIDABLE_WEIGHT, 1)
             )
-            program.add_constraints(direction * export - excess <= abs(limit))
-            if site.carried and (at_risk := program.span(direction * supplied)[1] > abs(limit)).any():
+            program.add_constraints(direction * export[slots] - excess <= limit)
+            if site.carried and (at_risk := program.span(direction * supplied[slots])[1] > limit).any():
                 peak = program.add_slack(Goal.LIMIT, np.array([_PEAK_HOURS]))
                 program.add_constraints(excess[at_risk] <= peak.tiled(int(at_risk.sum())))
 

@@ -75,6 +75,15 @@ def baseline_export_kw(site: Site, grid: TimeGrid) -> Floats:
     return Plan.baseline(site).on(grid).export_kw(site)
 
 
+def within_peak(site: Site, plan: Plan) -> Site:
+    """The site with a limit on import in place of its peak charge: the month's peak, the plan's included."""
+    if not (site.tariff and (charge := site.peak_charge(plan.grid))):
+        return site
+    limit = np.minimum(site.limit_kw("max_import_kw", site.grid), charge.peaks_kw(plan.export_kw(site)))
+    tariff = site.tariff.model_copy(update={"peak_eur_per_kw": 0.0})
+    return site.model_copy(update={"tariff": tariff, "max_import_kw": limit.tolist()})
+
+
 def reserves_kw(site: Site, plan: Plan, free: int = 0) -> tuple[Floats, Floats]:
     """The up and the down reserve that the plan leaves in each slot from `free` on, as seen from there."""
     horizon, powers = Horizon(plan.grid, free), plan.powers_kw()
@@ -100,6 +109,7 @@ def plan_violations(site: Site, plan: Plan) -> list[str]:
     ]
     # A running site's own plan may have had to break the meter's limit. Nothing may make that worse.
     violations += site.meter_violations(plan.grid, powers, usual.export_kw(site) if site.carried else 0.0)
+    violations += site.shared_violations(plan.grid, powers, usual.powers_kw() if site.carried else None)
     return violations if site.has_baseline else list(dict.fromkeys(violations + plan_shortfalls(site, plan)))
 
 
@@ -143,6 +153,8 @@ def plan_cost_eur(site: Site, before: Plan, after: Plan, window: Window) -> floa
 def horizon_cost_eur(site: Site, before: Plan, after: Plan, horizon: Horizon) -> float:
     before = before.on(after.grid)
     bill = site.tariff.bill_eur(after.grid, after.export_kw(site))[horizon.free :].sum() if site.tariff else 0
+    if charge := site.peak_charge(after.grid):
+        bill += charge.cost_eur(after.export_kw(site), horizon.free)
     return float(bill) + sum(
         device.cost_eur(horizon, after.power_kw(device.name), before.power_kw(device.name))
         for device in site.devices

@@ -12,24 +12,30 @@ from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices import AnyDevice
 from tertia_agent.devices.base import Horizon
+from tertia_agent.devices.battery import Battery
+from tertia_agent.devices.generator import Generator
 from tertia_agent.devices.loads.timed import TimedDevice
 from tertia_agent.devices.parts.meter import Connection
+from tertia_agent.devices.peak_charge import PeakCharge, month_of
 from tertia_agent.devices.renewable import Renewable
+from tertia_agent.devices.shared_limits import Inverter, SharedLimit, shared_limits
 from tertia_agent.fields import calendar
 from tertia_agent.fields.daily_table import table_on
-from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit, with_gaps
+from tertia_agent.fields.profiles import Change, Profile, Unit, check_unit, not_negative, with_gaps
 from tertia_agent.fields.recurrence import Recurrence
 from tertia_agent.site.mqtt_mapping import MqttMapping
 from tertia_agent.site.reserves import Reserves, reserve_violations
 from tertia_shared.core.arrays import Floats
 from tertia_shared.core.errors import InputError
 from tertia_shared.core.schema import FormatVersion, LocalTime, Name, Schema, Time, Zone
+from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import MAX_SLOTS, TimeGrid
 from tertia_shared.series import SeriesFile, find_zone
 
 MAX_DEVICES = 200
 _NO_START = dt.datetime.min.replace(tzinfo=dt.UTC)
 _TIME_FIELDS = {field for kind in TimedDevice.__subclasses__() for field in kind.window_fields}
+_NOT_NEGATIVE = {*Connection.profile_units, "tariff.fees_eur_per_kwh"}
 _MEANT_MINUTES = {23: 60, 24: 60, 25: 60, 48: 30}
 """So many values are most likely one day, in slots of this length."""
 
@@ -52,6 +58,10 @@ class Planning(Schema):
     """Whether the plan was made with a look past its end."""
     stalled: str | None = None
     """Why the site cannot plan any further."""
+    peak_kw: float = 0.0
+    """The highest import in the slots of this month that the plan has dropped, if the tariff charges it."""
+    posted_limits: dict[str, dict[Time, float]] = Field(default={})
+    """The meter's limits as the site was sent them, by field and by a slot's start."""
 
 
 class Site(Connection):
@@ -73,6 +83,8 @@ class Site(Connection):
     """It defaults to the length of the site's lists, and with none to one day."""
     reserves: Reserves | None = None
     devices: list[AnyDevice] = Field(min_length=1, max_length=MAX_DEVICES)
+    inverters: list[Inverter] = Field(default_factory=list, max_length=MAX_DEVICES)
+    """Limits that several devices share."""
     mqtt: MqttMapping | None = Field(default=None, exclude=True, repr=False)
     """The site's own MQTT topics. They are read from the file at each start, and never stored."""
     planning: SkipJsonSchema[Planning | None] = None
@@ -111,6 +123,29 @@ class Site(Connection):
         own = self.devices[0].recurrence
         return bool(self.planning and (self.planning.rolls or (own and own.grid != self.grid)))
 
+    @property
+    def shared_limits(self) -> list[SharedLimit]:
+        return shared_limits(self.devices, self.inverters)
+
+    def limit_kw(self, field: str, grid: TimeGrid) -> Floats:
+        """The lower of the file's and the posted one."""
+        limit = super().limit_kw(field, grid)
+        if self.planning and (posted := self.planning.posted_limits.get(field)):
+            whole = grid.whole()
+            sent = np.array([posted.get(start, np.inf) for start in whole.edges[:-1]])
+            limit = np.minimum(limit, sent[grid.parents(whole)])
+        return limit
+
+    def peak_charge(self, grid: TimeGrid) -> PeakCharge | None:
+        """On the site's own slots, split or not. The file's peak counts in the month of its first plan."""
+        if not (self.tariff and self.tariff.peak_eur_per_kw):
+            return None
+        own, zone = self.devices[0].recurrence, self.tzinfo
+        began = (own.since or own.grid.start) if own else self.start
+        given_kw = self.tariff.peak_so_far_kw * (month_of(began, zone) == month_of(grid.start, zone))
+        so_far_kw = max(given_kw, self.planning.peak_kw if self.planning else 0.0)
+        return PeakCharge(self.tariff.peak_eur_per_kw, so_far_kw, grid, zone)
+
     def notes(self) -> list[str]:
         """What the site's owner should know: doubts about files, rounded fields, and targets out of reach."""
         grid = self.grid
@@ -133,7 +168,8 @@ class Site(Connection):
         self, grid: TimeGrid, powers: dict[str, Floats], accepted_kw: Floats | float = 0.0
     ) -> Iterator[str]:
         """Name each limit at the meter that these schedules break, and the devices that do it."""
-        if self.max_import_kw is None and self.max_export_kw is None:
+        is_posted = self.planning and self.planning.posted_limits
+        if self.max_import_kw is None and self.max_export_kw is None and not is_posted:
             return
         exports = {device.name: device.export_sign * powers[device.name] for device in self.devices}
         for slot, violation in self.exchange_violations(
@@ -143,6 +179,13 @@ class Site(Connection):
             flows = [(name, float(exports[name][slot].round(3))) for name in largest]
             shares = [f"{name!r} {'gives' if kw > 0 else 'takes'} {abs(kw):g} kW" for name, kw in flows if kw]
             yield f"{violation}: device {', '.join(shares)}"
+
+    def shared_violations(
+        self, grid: TimeGrid, powers: dict[str, Floats], accepted: dict[str, Floats] | None = None
+    ) -> Iterator[str]:
+        """Name each limit shared by devices that these schedules break by more than the `accepted` ones."""
+        for limit in self.shared_limits:
+            yield from limit.violations(grid, powers, limit.net_kw(accepted) if accepted else 0.0)
 
     @field_validator("timezone")
     @classmethod
@@ -193,6 +236,22 @@ class Site(Connection):
         name, count = Counter(device.name for device in self.devices).most_common(1)[0]
         if count > 1:
             raise ValueError(f"{count} devices have the name {name!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _shared_limits_fit(self) -> Self:
+        names = [device.name for device in self.devices]
+        for index, inverter in enumerate(self.inverters):
+            for name in inverter.devices:
+                if name not in names:
+                    raise ValueError(
+                        f"inverters[{index}].devices: no device is called {name!r}{did_you_mean(name, names)}"
+                    )
+        for limit in self.shared_limits if self.reserves else ():
+            holders = [each.name for each in limit.devices if isinstance(each, Battery | Generator)]
+            if holders and (limit.max_kw or (self.reserves and self.reserves.down_kw)):
+                cause = "is behind one of the inverters" if limit.max_kw else "has grid_charging: false"
+                raise ValueError(f"reserves cannot be counted at a site whose device {holders[0]!r} {cause}")
         return self
 
     @model_validator(mode="after")
@@ -295,7 +354,7 @@ class Site(Connection):
                     profile = table_on(profile, grid, self.tzinfo).tolist()
                 elif isinstance(profile, list) and grid != recurrence.grid:
                     profile = repeated(profile)
-                check_unit(np.array(profile), unit)
+                check_unit(np.array(not_negative(profile) if place in _NOT_NEGATIVE else profile), unit)
             except (InputError, ValueError) as error:
                 raise ValueError(f"{place}: {error}") from None
             return profile
@@ -323,7 +382,7 @@ class Site(Connection):
                 for violation in (*device.violations(grid, baseline, baseline), *missed):
                     yield f"device {device.name!r}: baseline_kw breaks a limit: {violation}"
         if self.has_baseline:
-            violations = list(self.meter_violations(grid, powers))
+            violations = [*self.meter_violations(grid, powers), *self.shared_violations(grid, powers)]
             if self.reserves and not self.planning:
                 day = Horizon(grid, 0)
                 violations += reserve_violations(self.devices, day, powers, self.reserves.contracted_kw(day))

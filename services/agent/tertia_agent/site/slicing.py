@@ -1,7 +1,10 @@
 """A part of a site's slots, as a site of its own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
+
+import numpy as np
 
 from tertia_agent.site.schema import Site
 from tertia_shared.core.arrays import Floats
@@ -32,8 +35,13 @@ def site_between(
         )
         for device in site.devices
     ]
+    peak_kw = site.planning.peak_kw
+    if first and (charge := site.peak_charge(grid)):
+        export = np.sum([device.export_sign * powers[device.name] for device in site.devices], axis=0)
+        peak_kw = replace(charge, so_far_kw=peak_kw).reached_kw(export, first)
     planning = site.planning.model_copy(
         update={
+            "peak_kw": peak_kw,
             "splits": part.splits,
             "uncommitted_kw": site.planning.uncommitted_kw and site.planning.uncommitted_kw[whole],
             "followed_kw": {name: power[whole] for name, power in site.planning.followed_kw.items()},

@@ -9,7 +9,7 @@ import numpy as np
 from tertia_agent.devices.heat.heat_pump import HeatPump
 from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.devices.parts.meter import Tariff
-from tertia_agent.fields.profiles import LARGEST_NUMBER, check_unit
+from tertia_agent.fields.profiles import LARGEST_NUMBER, check_unit, per_slot
 from tertia_agent.scheduling import rolling_horizon
 from tertia_agent.scheduling.outlook import Posted, forecast_place, series_of
 from tertia_agent.scheduling.rolling_horizon import Measurement, ReadingError, Situation, Spans
@@ -182,7 +182,8 @@ def _check_power(site: Site, plan: Plan, name: str, values: list[float | None]) 
         raise refusal(
             "power_kw", f"no device with a forecast is called {name!r}{did_you_mean(name, devices)}"
         )
-    limit_kw = abs(site.export_range_kw[device.export_sign > 0])
+    written = site.max_export_kw if device.export_sign > 0 else site.max_import_kw
+    limit_kw = np.inf if written is None else float(per_slot(written, site.grid).max())
     usual_kw = max(device.largest_kw(plan.grid, plan.power_kw(name)), limit_kw)
     if (peak_kw := max(abs(value or 0.0) for value in values)) > min(_WRONG_UNIT * usual_kw, LARGEST_NUMBER):
         raise refusal(f"power_kw.{name}", f"{peak_kw:g} cannot be right for this site; is it in kW?")

@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from tertia_agent.devices.base import Envelope, Formulation, Horizon, OperatingPoint
 from tertia_agent.devices.loads.timed import DeviceTime, TimedDevice
-from tertia_agent.devices.parts.energy_storage import EnergyStore
+from tertia_agent.devices.parts.energy_storage import EnergyStore, add_least_power
 from tertia_agent.fields.limits import (
     TOLERANCE,
     Amount,
@@ -136,17 +136,8 @@ class EvCharger(EnergyStore, TimedDevice):
         discharge = program.vector(len(ahead), upper=most_out)
         program.add_complementarity(charge, discharge, ahead >= 0, exact)
         if self.min_charge_kw:
-            self._add_min_charge(program, horizon, ahead, charge, most_in, exact)
+            add_least_power(program, horizon, charge, self.min_charge_kw, most_in, ahead, exact)
         return charge, discharge
-
-    def _add_min_charge(
-        self, program: Program, horizon: Horizon, ahead: Floats, charge: Vector, most: Floats, exact: Bools
-    ) -> None:
-        """min_charge_kw · on ≤ charge ≤ max_charge_kw · on,  on ∈ {0, 1}."""
-        on = Vector.of(program.integers(ahead > TOLERANCE, exact=exact))
-        least = horizon.at_least(self.min_charge_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
-        trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
-        program.add_constraints(charge >= least * on, charge <= most * on + trickle)
 
     def _add_energy_limits(self, program: Program, horizon: Horizon, expected: Floats, now: float) -> Vector:
         """−spare_kwh ≤ delivered ≤ the vehicle's room, at the end of each slot."""

@@ -8,13 +8,32 @@ import numpy as np
 from pydantic import Field
 from pydantic.json_schema import SkipJsonSchema
 
-from tertia_agent.devices.base import Device, OperatingPoint
-from tertia_shared.core.arrays import Floats
+from tertia_agent.devices.base import Device, Horizon, OperatingPoint
+from tertia_agent.fields.limits import TOLERANCE
+from tertia_agent.milp.program import Program
+from tertia_agent.milp.vector import Vector
+from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.schema import Time
 from tertia_shared.core.time_grid import TimeGrid
 
 PLAUSIBLE_EXCESS = 1.5
 """A level a little beyond a limit is a true state. This many times the limit is a wrong unit."""
+
+
+def add_least_power(
+    program: Program,
+    horizon: Horizon,
+    power: Vector,
+    least_kw: float,
+    most: Floats,
+    ahead: Floats,
+    exact: Bools,
+) -> None:
+    """least_kw · on ≤ power ≤ most · on,  on ∈ {0, 1}, for the power in one direction."""
+    on = Vector.of(program.integers(ahead > TOLERANCE, exact=exact))
+    least = horizon.at_least(least_kw, np.where(ahead > TOLERANCE, ahead, np.inf))
+    trickle = horizon.at_most(0.0, np.where(ahead > TOLERANCE, 0.0, ahead))
+    program.add_constraints(power >= least * on, power <= most * on + trickle)
 
 
 class EnergyStore(Device):

@@ -1,13 +1,13 @@
 """A connection to the grid, with its tariff and its limits: Olivella-Rosell 2020, (1a) to (1e)."""
 
 from collections.abc import Iterator
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import field_validator
 
-from tertia_agent.fields.limits import TOLERANCE, Amount, first_slot, outside, slot_label
-from tertia_agent.fields.profiles import DEAREST_USUAL_EUR_PER_KWH, Profile, Profiled, Unit, per_slot
+from tertia_agent.fields.limits import TOLERANCE, Amount, Rate, first_slot, outside, slot_label
+from tertia_agent.fields.profiles import Amounts, Profile, Profiled, Unit, check_unit, per_slot
 from tertia_agent.milp.program import Program
 from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Bools, Floats
@@ -17,19 +17,35 @@ from tertia_shared.core.time_grid import TimeGrid
 class Tariff(Profiled):
     """What energy at the meter costs and earns."""
 
-    profile_units: ClassVar[dict[str, Unit]] = {"buy_eur_per_kwh": "EUR/kWh", "sell_eur_per_kwh": "EUR/kWh"}
+    profile_units: ClassVar[dict[str, Unit]] = {
+        "buy_eur_per_kwh": "EUR/kWh",
+        "sell_eur_per_kwh": "EUR/kWh",
+        "fees_eur_per_kwh": "EUR/kWh",
+    }
+    usually_constant = frozenset({"fees_eur_per_kwh"})
 
     buy_eur_per_kwh: Profile
     sell_eur_per_kwh: Profile | None = None
     """It defaults to `buy_eur_per_kwh`, without the fees."""
-    fees_eur_per_kwh: Annotated[float, Field(ge=0, le=DEAREST_USUAL_EUR_PER_KWH)] = 0.0
+    fees_eur_per_kwh: Amounts = 0.0
     """Paid on top of `buy_eur_per_kwh`, such as network charges and tax."""
+    peak_eur_per_kw: Rate = 0.0
+    """Paid for the month's highest import, as the mean over a slot."""
+    peak_so_far_kw: Amount = 0.0
+    """What that is at the site's start."""
+
+    @field_validator("fees_eur_per_kwh")
+    @classmethod
+    def _per_kwh(cls, fees: Profile) -> Profile:
+        if isinstance(fees, float):
+            check_unit(np.array([fees]), "EUR/kWh")
+        return fees
 
     def _rates(self, grid: TimeGrid) -> tuple[Floats, Floats]:
         """What a kW bought costs, and what one sold earns, in each slot."""
         buy = per_slot(self.buy_eur_per_kwh, grid)
         sell = buy if self.sell_eur_per_kwh is None else per_slot(self.sell_eur_per_kwh, grid)
-        return (buy + self.fees_eur_per_kwh) * grid.hours, sell * grid.hours
+        return (buy + per_slot(self.fees_eur_per_kwh, grid)) * grid.hours, sell * grid.hours
 
     def prices_eur_per_kwh(self, grid: TimeGrid) -> tuple[Floats, Floats]:
         """What a kWh bought costs, with the fees, and what one sold earns."""
@@ -37,7 +53,7 @@ class Tariff(Profiled):
         return buy / grid.hours, sell / grid.hours
 
     def bill_eur(self, grid: TimeGrid, export: Floats) -> Floats:
-        """The bill for each slot."""
+        """The bill for each slot's energy."""
         buy, sell = self._rates(grid)
         return -export * np.where(export > 0, sell, buy)
 
@@ -72,25 +88,29 @@ class Tariff(Profiled):
 class Connection(Profiled):
     """A connection to the grid: its tariff, and its limits on import and export."""
 
-    tariff: Tariff | None = None
-    max_import_kw: Amount | None = None
-    max_export_kw: Amount | None = None
+    profile_units: ClassVar[dict[str, Unit]] = {"max_import_kw": "kW", "max_export_kw": "kW"}
+    usually_constant = frozenset(profile_units)
 
-    @property
-    def export_range_kw(self) -> tuple[float, float]:
-        return (
-            -np.inf if self.max_import_kw is None else -self.max_import_kw,
-            np.inf if self.max_export_kw is None else self.max_export_kw,
-        )
+    tariff: Tariff | None = None
+    max_import_kw: Amounts | None = None
+    max_export_kw: Amounts | None = None
+
+    def limit_kw(self, field: str, grid: TimeGrid) -> Floats:
+        """One of the two limits in every slot. It is infinite where there is none."""
+        limit = getattr(self, field)
+        return per_slot(np.inf if limit is None else limit, grid)
+
+    def export_range_kw(self, grid: TimeGrid) -> tuple[Floats, Floats]:
+        return -self.limit_kw("max_import_kw", grid), self.limit_kw("max_export_kw", grid)
 
     def exchange_violations(
         self, grid: TimeGrid, export: Floats, accepted_kw: Floats | float = 0.0
     ) -> Iterator[tuple[int, str]]:
         """Where the export is beyond a limit, and beyond `accepted_kw` too."""
-        least, most = self.export_range_kw
+        least, most = self.export_range_kw(grid)
         for slot in first_slot(
             outside(export, np.minimum(least, accepted_kw), np.maximum(most, accepted_kw))
         ):
             way = "export" if export[slot] > 0 else "import"
-            limit = f"max_{way}_kw ({getattr(self, f'max_{way}_kw'):g})"
+            limit = f"max_{way}_kw ({abs((most if export[slot] > 0 else least)[slot]):g})"
             yield slot, f"an {way} of {abs(export[slot]):g} kW in {slot_label(grid, slot)} is above {limit}"
