@@ -86,6 +86,7 @@ class Plant:
         self.exported_kwh = 0.0
         """The meter's true count since the plant was made, whatever it has reported."""
         self._signs = {device.name: device.export_sign for device in site.devices}
+        self._wiring = devices.Wiring(site)
         self._types = {device.name: device.type for device in site.devices}
         self._zone, self._calendar = site.tzinfo, Calendar(site)
         self._time = self._read_at = (start or site.start).timestamp()
@@ -189,7 +190,7 @@ class Plant:
             vars(model).update({key: saved[key] for key in model.state if key in saved})
 
     def _run(self, step: Step) -> None:
-        command, export_kw = self._command, 0.0
+        command, export_kw, exports = self._command, 0.0, dict[str, float]()
         broken = self._broken_devices() if self._failures else {}
         for name, model in self.devices.items():
             setpoint = command.devices_kw.get(name)
@@ -200,10 +201,14 @@ class Plant:
                 setpoint = None
             elif command.is_plan and setpoint is not None:
                 setpoint = model.setpoint_from_plan(step, setpoint)
-            kw = model.run(step, setpoint, export_kw)
-            export_kw += self._signs[name] * kw
-            self._unread_kwh[name] += kw * step.hours
-        self.exported_kwh += export_kw * step.hours
+            if name in self._wiring.batteries:
+                setpoint = self._wiring.allowed_kw(name, setpoint, exports)
+            exports[name] = self._signs[name] * model.run(step, setpoint, export_kw)
+            export_kw += exports[name]
+        self._wiring.clip(exports)
+        for name, kw in exports.items():
+            self._unread_kwh[name] += self._signs[name] * kw * step.hours
+        self.exported_kwh += sum(exports.values()) * step.hours
         self._time = step.end
 
     def _broken_devices(self) -> dict[str, str]:

@@ -71,7 +71,7 @@ def test_live_setpoints_keep_each_devices_limits_whatever_is_asked(seed):
         assert controller.live(site, plan, now).export_kw == pytest.approx(planned_kw, abs=2e-3)
         controller.follow(target(now, [float(rng.choice([-1e3, 1e3, planned_kw + rng.normal(0, 3)]))]))
         live = controller.live(site, plan, now)
-        least_kw, most_kw = site.export_range_kw
+        least_kw, most_kw = (limit[plan.grid.slot_at(now)] for limit in site.export_range_kw(plan.grid))
         assert least_kw - 2e-3 <= live.export_kw <= most_kw + 2e-3
         for device in site.devices:
             planned, power = plan.power_kw(device.name), plan.power_kw(device.name)

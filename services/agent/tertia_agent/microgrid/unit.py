@@ -84,6 +84,7 @@ def make_unit(site: Site, draw: Draw) -> Unit:
     weather_kw = np.zeros((draw.scenarios, grid.slots))
     for index, device in enumerate(devices):
         if isinstance(device, Renewable) and (device.scenarios_kw or device.history_kw):
+            _check_independent(site, device)
             scenarios = _scenarios(site, device, draw)
             forecast = scenarios.mean(axis=0)
             weather_kw += scenarios - forecast
@@ -91,6 +92,20 @@ def make_unit(site: Site, draw: Draw) -> Unit:
             fixed = {"forecast_kw": forecast.tolist(), "baseline_kw": [], "curtailable": False}
             devices[index] = device.model_copy(update=fixed)
     return Unit(with_baseline(site.model_copy(update={"devices": devices})), weather_kw)
+
+
+def _check_independent(site: Site, device: Renewable) -> None:
+    """A unit decides before its weather is known, so no limit or peak of its own may depend on that."""
+    fields = [
+        "inverters" if limit.max_kw else "grid_charging: false"
+        for limit in site.shared_limits
+        if any(each.name == device.name for each in limit.devices)
+    ]
+    for field in fields + ["tariff.peak_eur_per_kw"] * bool(site.peak_charge(site.grid)):
+        raise InputError(
+            f"a microgrid cannot honour {field} in every scenario of device {device.name!r}; "
+            "leave it out, or give the device only a forecast_kw"
+        )
 
 
 def _scenarios(site: Site, device: Renewable, draw: Draw) -> Floats:

@@ -54,7 +54,17 @@ def read_plant(site: Site) -> Plant:
         raise InputError("devices: a tube needs a `solar` device with a history_kw")
     if len(batteries) > 1:
         raise InputError(f"devices: has {len(batteries)} batteries, and a tube takes one a site; merge them")
+    if site.inverters:
+        raise InputError("inverters: a tube cannot keep a limit that devices share; leave it out")
+    for battery in batteries:
+        for field in ("grid_charging", "min_charge_kw", "min_discharge_kw"):
+            if getattr(battery, field) != Battery.model_fields[field].default:
+                raise InputError(
+                    f"devices[{battery.name}].{field}: a tube's policy cannot honour it; leave it out"
+                )
     notes = list(site.doubts)
+    if site.peak_charge(site.grid) or not np.isinf(site.export_range_kw(site.grid)).all():
+        notes.append("the tube takes no account of the meter's limits, or of a peak charge")
     used = {each.name for each in (*panels, *batteries)}
     if others := [repr(each.name) for each in site.devices if each.name not in used]:
         notes.append(f"the tube covers only solar and battery, and leaves out {', '.join(others)}")

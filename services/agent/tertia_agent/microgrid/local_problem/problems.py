@@ -42,7 +42,8 @@ class _Box:
 
 def _box(unit: Unit) -> _Box | None:
     site, (device, *others) = unit.site, unit.site.devices
-    plain = not (others or site.tariff or site.reserves) and np.isinf(site.export_range_kw).all()
+    plain = not (others or site.tariff or site.reserves or site.inverters)
+    plain = plain and bool(np.isinf(site.export_range_kw(site.grid)).all())
     if not plain or not isinstance(device, ForecastDevice):
         return None
     forecast, planned = device.forecast(site.grid), unit.baseline.power_kw(device.name)

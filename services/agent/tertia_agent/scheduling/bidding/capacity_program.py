@@ -21,7 +21,7 @@ from tertia_agent.milp.solver import ZERO
 from tertia_agent.milp.vector import Vector
 from tertia_agent.scheduling.subproblem import NegotiationError, check_window
 from tertia_agent.site.formulation import SiteModel, formulate_site
-from tertia_agent.site.plan import Plan
+from tertia_agent.site.plan import Plan, within_peak
 from tertia_agent.site.schema import Site
 from tertia_shared.core.arrays import Floats, Ints
 from tertia_shared.core.highs import Options, new_highs, run_to_optimum
@@ -64,7 +64,8 @@ class CapacityProgram:
         )
 
         program = Program()
-        model, changes = formulate_site(program, site, plan, window)
+        # Any one quarter would pay for a higher peak in full, but their duals would share it. So none is bid.
+        model, changes = formulate_site(program, within_peak(site, plan), plan, window)
         power = program.vector(self._count, -np.inf)
         program.add_constraints(Vector.of(changes[: len(self._quarter_of)]) == power[self._quarter_of])
         self._power = program.columns(power.as_variables())
