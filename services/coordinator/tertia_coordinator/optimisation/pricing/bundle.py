@@ -101,6 +101,8 @@ class ProximalBundle:
 
         The gain is d(λ⁺) − d(μ), and the promise is the master program's value less d(μ).
         """
+        if np.isinf(promised_eur):  # d(μ) = −∞ says nothing about the stride.
+            return
         change = 0.5 / max(1 - gained_eur / promised_eur, 1e-3)
         self._stride *= float(np.clip(change, *self._options.stride_change))
 

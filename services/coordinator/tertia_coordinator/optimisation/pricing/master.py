@@ -50,7 +50,6 @@ _SELECTION_HIGHS_OPTIONS: Options = {
     "mip_pool_soft_limit": 10,
     "mip_lp_age_limit": 2,
 }
-_LEAST_ITERATIONS, _ITERATIONS_PER_SLOT = 20_000, 200
 _STAIR_ENDS = 1.6 ** np.arange(-11.0, 1.0)  # finest near zero
 _STAIR_WIDTHS = np.diff(_STAIR_ENDS, prepend=0)
 _STAIR_HEIGHTS = np.append(_STAIR_ENDS - _STAIR_WIDTHS / 2, 1)
@@ -89,9 +88,7 @@ class Master:
     def __init__(self, objective: MasterObjective, columns: ColumnPool) -> None:
         self._columns, self._objective = columns, objective
         self._slots = objective.coupling.slots
-        # A warm start can cycle for ever. Past this limit, the solve begins again from a cold one.
-        most_iterations = _LEAST_ITERATIONS + _ITERATIONS_PER_SLOT * self._slots
-        self._highs = new_highs({"presolve": "off", "simplex_iteration_limit": most_iterations})
+        self._highs = new_highs({"presolve": "off"})
         self._proposals: dict[tuple[int, int, bytes], tuple[int, int]] = {}
         self._groups = self._entries = np.empty(0, dtype=np.int64)
         self._seen = 0
@@ -158,6 +155,8 @@ class Master:
     def set_box(self, box: Box | None) -> None:
         """Set μ, r and the stairs' widths. With no box, a trade costs as much as stray power."""
         box = box or Box(np.zeros(self._slots), self._objective.stray_eur_per_kw)
+        if np.isnan(box.centre + box.radius).any():  # HiGHS would never return, whatever its limits.
+            raise MasterError("the master program has a price that is not a number")
         offsets, count = np.outer(_STAIR_HEIGHTS, box.radius), len(self._trades)
         self._set_costs(self._trades, np.hstack([offsets + box.centre, offsets - box.centre]).ravel())
         widths_kw = np.append(box.reach_kw * _STAIR_WIDTHS, np.inf).repeat(2 * self._slots)
