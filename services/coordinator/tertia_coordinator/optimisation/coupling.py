@@ -103,8 +103,8 @@ class Coupling:
         """The least of cost(power) + price · power, for each row of prices in € per kW and slot."""
         rates = self.slopes_eur_per_mwh * self.eur_per_kw[:, None] + prices[:, :, None]
         chosen_kw = np.where(rates > 0, *self.segments_kw())
-        # A price at an open-ended segment's slope gains nothing from it, whatever the rounding.
-        chosen_kw[np.isinf(chosen_kw) & (np.abs(rates) < 1e-9)] = 0
+        # A price at an open-ended segment's slope gains nothing from it. HiGHS gives prices within 1e-7.
+        chosen_kw[np.isinf(chosen_kw) & (np.abs(rates) < 2e-7)] = 0
         duals: Floats = (rates * chosen_kw).sum(axis=(1, 2))
         return duals
 
