@@ -1,9 +1,10 @@
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 import pytest
 
-from tertia_agent.scheduling.load_site import load_site
+from tertia_agent.scheduling.load_site import load_site, read_outlook
 from tertia_agent.scheduling.rollover import plan_until
 from tertia_agent.site.plan import Plan, plan_violations
 from tertia_agent.site.schema import Site
@@ -41,7 +42,8 @@ def test_a_street_can_start_on_a_day_with_a_clock_change(day, slots):
 def test_a_home_with_a_car_plans_day_after_day(tmp_path):
     home = next(each for each in examples.pool_documents("street", 40, 0) if len(each["devices"]) == 4)
     site = load_site(file := write_json(tmp_path / "home.json", home))
-    later = plan_until(file, site, Plan.baseline(site), site.grid.end, site.grid.end + timedelta(days=2))
+    source, end = partial(read_outlook, file), site.grid.end
+    later = plan_until(source, site, Plan.baseline(site), end, end + timedelta(days=2), {}).site
     assert later.grid.end >= site.grid.end + timedelta(days=2)
     assert plan_violations(later, Plan.baseline(later)) == []
     assert site.notes() == later.notes() == []
