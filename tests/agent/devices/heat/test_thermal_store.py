@@ -218,3 +218,12 @@ def test_a_band_that_is_too_narrow_for_the_shortest_run_is_passed_with_a_note():
     assert ends.min() > 20 - 1e-6
     assert 21 < ends.max() < 21.66
     assert "may pass max_c by 1." in site.notes()[0]
+
+
+def test_rooms_and_a_tank_can_share_one_heat_pump():
+    water = tank(cop=3, outside_c=0, max_kw=3, draw_litres_per_hour=60)
+    shared = [{"devices": ["heat_pump", "hot_water_tank"], "max_kw": 3}]
+    for inverters, peak_kw in ((shared, 3), ([], 4)):
+        site, plan = planned(house(), water, tariff=prices([0.1, 0.4, 0.4]), inverters=inverters)
+        assert site.notes() == []
+        assert min(-plan.export_kw(site)[0], 4) == pytest.approx(peak_kw)
