@@ -47,6 +47,10 @@ class Model(ABC):
         """Pass the step with no power."""
         return
 
+    def leave(self, step: Step) -> None:
+        """Pass the step away from the site. Only a vehicle can."""
+        return
+
     def setpoint_from_plan(self, step: Step, planned_kw: float) -> float | None:
         return planned_kw
 
@@ -172,7 +176,7 @@ class EvModel(Model):
         self._device = device.recurring(Recurrence(grid=site.grid, timezone=site.timezone))
         self.kwh = 0.0
         """Given since it arrived."""
-        self.arrival = self.departure = 0.0
+        self.arrival = self.departure = self._away_until = 0.0
 
     def run(self, step: Step, setpoint_kw: float | None, others_kw: float) -> float:
         self._find_visit(step.start)
@@ -195,7 +199,12 @@ class EvModel(Model):
 
     def measurements(self, time: float) -> dict[str, float | bool]:
         self._find_visit(time)
-        return {"energy_kwh": self.kwh} if self.arrival <= time else {}
+        if self.arrival <= time and time > self._away_until:
+            return {"energy_kwh": self.kwh, "connected": True}
+        return {"connected": False}
+
+    def leave(self, step: Step) -> None:
+        self.kwh, self._away_until = 0.0, step.end
 
     def _find_visit(self, time: float) -> None:
         """The one under way, or else the next."""

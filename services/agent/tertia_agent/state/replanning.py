@@ -11,7 +11,7 @@ from tertia_agent.devices.parts.forecast import ForecastDevice
 from tertia_agent.devices.parts.meter import Tariff
 from tertia_agent.fields.profiles import LARGEST_NUMBER, check_unit, per_slot
 from tertia_agent.scheduling import rolling_horizon
-from tertia_agent.scheduling.outlook import Posted, forecast_place, series_of
+from tertia_agent.scheduling.outlook import Posted, carried, forecast_place, series_of
 from tertia_agent.scheduling.rolling_horizon import Measurement, ReadingError, Situation, Spans
 from tertia_agent.scheduling.rollover import next_free
 from tertia_agent.site.plan import Plan, plan_violations
@@ -25,6 +25,7 @@ from tertia_agent.state.telemetry import (
     fresh_time,
     refusal,
 )
+from tertia_agent.state.vehicles.visits import with_visits
 from tertia_shared.core.schema import Schema, Time
 from tertia_shared.core.suggestions import did_you_mean
 from tertia_shared.core.time_grid import TimeGrid
@@ -105,6 +106,7 @@ def take_in(telemetry: Measurements | Forecasts, basis: Basis) -> tuple[dict[str
         # A site whose plan has run out has stood still since.
         taken = min(time, plan.grid.end)
         readings = {name: Measurement(taken, level) for name, level in telemetry.levels.items()}
+        site = with_visits(carried(site, plan), plan, telemetry, taken, situation.free_from)
         try:
             site = rolling_horizon.measure(site, plan, situation.free_from, readings)
         except ReadingError as error:
@@ -112,9 +114,15 @@ def take_in(telemetry: Measurements | Forecasts, basis: Basis) -> tuple[dict[str
         noted = {"measured_at": state.measured_at | dict.fromkeys(names, time)}
     else:
         names = [*telemetry.power_kw, *telemetry.prices, *["outside_c"] * bool(telemetry.outside_c)]
+        fresh_time(
+            "issued_at", telemetry.issued_at, now, FRESH_FORECAST, [*telemetry.limits], state.limits_at
+        )
         time = fresh_time("issued_at", telemetry.issued_at, now, FRESH_FORECAST, names, state.forecast_at)
         situation = replace(situation, posted=_with_forecasts(situation.posted, telemetry, site, plan))
-        noted = {"forecast_at": state.forecast_at | dict.fromkeys(names, time)}
+        noted = {
+            "forecast_at": state.forecast_at | dict.fromkeys(names, time),
+            "limits_at": state.limits_at | dict.fromkeys(telemetry.limits, time),
+        }
     replanned, edges = rolling_horizon.replan(site, plan, situation), plan.grid.edges
     shortfalls = [
         Shortfall(start=edges[slot], end=edges[slot + 1], power_kw=round(replanned.shortfall_kw[slot], 6))
@@ -151,7 +159,7 @@ def _place(site: Site, name: str) -> str:
 
 
 def _with_forecasts(posted: Posted, forecasts: Forecasts, site: Site, plan: Plan) -> Posted:
-    series = {}
+    series = forecasts.limits
     for name, values in forecasts.power_kw.items():
         _check_power(site, plan, name, values)
         series[forecast_place(name)] = values

@@ -65,6 +65,8 @@ class State(Schema):
     """Where the site's file began when the site was first carried on."""
     measured_at: dict[str, datetime] = Field(default={})
     forecast_at: dict[str, datetime] = Field(default={})
+    limits_at: dict[str, datetime] = Field(default={})
+    """When each posted limit of the meter was issued. Unlike a forecast, it does not turn stale."""
     posted: dict[str, dict[datetime, float]] = Field(default={})
     """Forecasts and prices, by their place in the file and a slot's start. They may lie past the plan."""
     held: tuple[tuple[datetime, datetime], ...] = ()

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from tertia_agent.devices.base import Envelope, Formulation, Horizon, OperatingPoint
 from tertia_agent.devices.loads.timed import DeviceTime, TimedDevice
@@ -24,7 +26,39 @@ from tertia_agent.fields.limits import (
 from tertia_agent.milp.program import Goal, Program
 from tertia_agent.milp.vector import Vector
 from tertia_shared.core.arrays import Bools, Floats
+from tertia_shared.core.schema import Schema, Time
 from tertia_shared.core.time_grid import TimeGrid
+
+
+class Visit(Schema):
+    """One stay of a vehicle."""
+
+    arrival: Time
+    start: Time
+    """From when it can be planned."""
+    departure: Time
+    energy_kwh: float
+    given_kwh: float = 0.0
+    """The most that it had been given when its energy due was last posted."""
+    has_left: bool = False
+    """Whether it was reported gone before its time. Its `departure` is then where its plan was cut."""
+
+    def overlaps(self, other: "Visit") -> bool:
+        return self.arrival < other.departure and other.arrival < self.departure
+
+    def slots(self, grid: TimeGrid) -> slice:
+        return slice(grid.slot_from(self.start), max(grid.slot_at(self.departure), 0))
+
+
+@dataclass(frozen=True)
+class _Stay:
+    """A visit on the slots of a plan."""
+
+    slots: slice
+    due_kwh: float
+    """By the end of those."""
+    most_kwh: float
+    visit: Visit
 
 
 class EvCharger(EnergyStore, TimedDevice):
@@ -35,6 +69,7 @@ class EvCharger(EnergyStore, TimedDevice):
 
     export_sign = -1
     window_fields = ("arrival", "departure")
+    state_fields = EnergyStore.state_fields | {"reported"}
 
     type: Literal["ev_charger"] = "ev_charger"
     arrival: DeviceTime
@@ -53,6 +88,8 @@ class EvCharger(EnergyStore, TimedDevice):
     efficiency: Efficiency = 0.95
     """Each way."""
     discharge_cost_eur_per_kwh: Rate = 0.0
+    reported: SkipJsonSchema[tuple[Visit, ...]] = ()
+    """The visits that the site was told of. Each replaces those of the file that it overlaps."""
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -68,45 +105,62 @@ class EvCharger(EnergyStore, TimedDevice):
         """The vehicle stays until it arrives again."""
         return opens, closes
 
-    def _stays(self, grid: TimeGrid) -> Iterator[tuple[slice, float]]:
-        """Each stay's slots, and the energy due by their end: a share, if the stay outlasts the grid.
+    def usual_visits(self, grid: TimeGrid) -> list[Visit]:
+        return [
+            Visit.model_construct(
+                arrival=each.opens, start=each.opens, departure=each.closes, energy_kwh=self.energy_kwh
+            )
+            for each in self.windows(grid)
+        ]
+
+    def visits(self, grid: TimeGrid) -> list[Visit]:
+        """In order of time: those reported, and the file's others that begin before the grid ends."""
+        usual = [each for each in self.usual_visits(grid) if not any(map(each.overlaps, self.reported))]
+        return sorted([*usual, *self.reported], key=lambda each: each.arrival)
+
+    def _stays(self, grid: TimeGrid) -> Iterator[_Stay]:
+        """Each with a slot in the grid. A share of its energy is due if it outlasts the grid.
 
         Where the site has planned the rest of that stay, all is due, so a request leaves what is planned.
         """
-        for stay in self.windows(grid):
-            slots = slice(grid.slot_from(stay.opens), grid.slot_at(stay.closes))
-            if slots.start < slots.stop:
-                share = 1 if self.continues else min((grid.end - stay.opens) / (stay.closes - stay.opens), 1)
-                yield slots, self.energy_kwh * share
+        for visit in self.visits(grid):
+            if (slots := visit.slots(grid)).start < slots.stop:
+                share = (
+                    1
+                    if self.continues
+                    else min((grid.end - visit.start) / (visit.departure - visit.start), 1)
+                )
+                due = -self.spare_kwh if visit.has_left else visit.energy_kwh * share
+                yield _Stay(slots, due, max(self._most_kwh(grid, visit.energy_kwh), visit.given_kwh), visit)
 
     def _plugged(self, grid: TimeGrid) -> Bools:
         plugged = np.zeros(grid.slots, dtype=bool)
-        for slots, _ in self._stays(grid):
-            plugged[slots] = True
+        for stay in self._stays(grid):
+            plugged[stay.slots] = True
         return plugged
 
-    def _most_kwh(self, grid: TimeGrid) -> float:
+    def _most_kwh(self, grid: TimeGrid, due_kwh: float) -> float:
         """The room, or what whole slots at the least power overshoot the energy due to."""
         kwh_per_kw = self.efficiency * grid.slot_minutes / 60
-        slots = math.ceil(self.energy_kwh / (self.max_charge_kw * kwh_per_kw) - 1e-9)
-        return max(self.room_kwh, self.energy_kwh, slots * self.min_charge_kw * kwh_per_kw)
+        slots = math.ceil(due_kwh / (self.max_charge_kw * kwh_per_kw) - 1e-9)
+        return max(self.room_kwh, due_kwh, slots * self.min_charge_kw * kwh_per_kw)
 
     def gains_kwh(self, grid: TimeGrid, power: Floats) -> Floats:
         return grid.hours * np.where(power > 0, power * self.efficiency, power / self.efficiency)
 
     def known_levels(self, grid: TimeGrid) -> dict[int, float]:
-        return {slots.start: 0.0 for slots, _ in self._stays(grid)} | super().known_levels(grid)
+        return {stay.slots.start: 0.0 for stay in self._stays(grid)} | super().known_levels(grid)
 
     def formulate(self, program: Program, horizon: Horizon, planned: Floats) -> Formulation:
         power = Vector.constant(np.zeros(horizon.slots))
-        for stay, due in self._stays(horizon.grid):
-            if (first := max(stay.start, horizon.free)) < stay.stop:
-                charging = self._formulate_stay(program, horizon, planned, slice(first, stay.stop), due)
-                power += charging.placed(slice(first - horizon.free, stay.stop - horizon.free), horizon.slots)
+        for stay in self._stays(horizon.grid):
+            if (first := max(stay.slots.start, horizon.free)) < (stop := stay.slots.stop):
+                charging = self._formulate_stay(program, horizon, planned, slice(first, stop), stay)
+                power += charging.placed(slice(first - horizon.free, stop - horizon.free), horizon.slots)
         return Formulation(power)
 
     def _formulate_stay(
-        self, program: Program, horizon: Horizon, planned: Floats, slots: slice, due: float
+        self, program: Program, horizon: Horizon, planned: Floats, slots: slice, stay: _Stay
     ) -> Vector:
         """power = charge − discharge, in the free slots of one stay."""
         ahead, hours = planned[slots], horizon.grid.hours[slots]
@@ -114,22 +168,19 @@ class EvCharger(EnergyStore, TimedDevice):
         now, expected = float(starts[slots.start]), ends[slots]
         exact = horizon.exact[slots.start - horizon.free : slots.stop - horizon.free]
 
-        charge, discharge = self._add_power_limits(program, horizon, ahead, now, exact)
-        delivered = self._add_energy_limits(program, horizon, expected, now)
+        charge, discharge = self._add_power_limits(program, horizon, ahead, now, stay.most_kwh, exact)
+        delivered = self._add_energy_limits(program, horizon, expected, now, stay.most_kwh)
         self._add_energy_balance(program, hours, delivered.after([now]), charge, discharge)
-        self._add_departure_target(program, horizon, expected, delivered, due)
+        self._add_departure_target(program, horizon, expected, delivered, stay.due_kwh)
         self._add_discharge_cost(program, hours, discharge)
         program.break_ties(hours * (charge + discharge))
         return charge - discharge
 
     def _add_power_limits(
-        self, program: Program, horizon: Horizon, ahead: Floats, now: float, exact: Bools
+        self, program: Program, horizon: Horizon, ahead: Floats, now: float, most_kwh: float, exact: Bools
     ) -> tuple[Vector, Vector]:
         """0 ≤ charge ≤ max_charge_kw,  0 ≤ discharge ≤ max_discharge_kw,  charge · discharge = 0."""
-        has_room, has_spare = (
-            now <= self._most_kwh(horizon.grid) + TOLERANCE,
-            now >= -self.spare_kwh - TOLERANCE,
-        )
+        has_room, has_spare = now <= most_kwh + TOLERANCE, now >= -self.spare_kwh - TOLERANCE
         most_in = horizon.at_most(self.max_charge_kw * has_room, ahead)
         most_out = horizon.at_most(self.max_discharge_kw * has_spare, -ahead)
         charge = program.vector(len(ahead), upper=most_in)
@@ -139,10 +190,12 @@ class EvCharger(EnergyStore, TimedDevice):
             add_least_power(program, horizon, charge, self.min_charge_kw, most_in, ahead, exact)
         return charge, discharge
 
-    def _add_energy_limits(self, program: Program, horizon: Horizon, expected: Floats, now: float) -> Vector:
+    def _add_energy_limits(
+        self, program: Program, horizon: Horizon, expected: Floats, now: float, most_kwh: float
+    ) -> Vector:
         """−spare_kwh ≤ delivered ≤ the vehicle's room, at the end of each slot."""
         lower = horizon.at_least(min(-self.spare_kwh, now), expected)
-        upper = horizon.at_most(max(self._most_kwh(horizon.grid), now), expected)
+        upper = horizon.at_most(max(most_kwh, now), expected)
         return program.vector(len(expected), lower, upper)
 
     def _add_energy_balance(
@@ -165,10 +218,12 @@ class EvCharger(EnergyStore, TimedDevice):
 
     def envelope(self, at: OperatingPoint) -> Envelope:
         """The powers that keep the energy due in reach. With a least power, only the plan starts it."""
-        stay = next(((s, due) for s, due in self._stays(at.grid) if s.start <= at.slot < s.stop), None)
-        if stay is None:
+        stay = next(
+            (each for each in self._stays(at.grid) if each.slots.start <= at.slot < each.slots.stop), None
+        )
+        if stay is None or stay.visit.has_left:
             return Envelope(0.0, 0.0, 0.0)
-        (slots, due), planned, level = stay, at.planned_kw, self.level_at(at)
+        slots, due, planned, level = stay.slots, stay.due_kwh, at.planned_kw, self.level_at(at)
         if self.continues and slots.stop == at.grid.slots:
             due = min(due, float(self.levels_kwh(at.grid, at.planned)[1][-1]))
         if self.min_charge_kw and planned <= TOLERANCE:
@@ -176,9 +231,9 @@ class EvCharger(EnergyStore, TimedDevice):
         later_kwh = self.efficiency * self.max_charge_kw * at.grid.hours[at.slot + 1 : slots.stop].sum()
         power = np.array([-self.max_discharge_kw, 0.0, self.max_charge_kw])
         ends = level + at.hours * self.gain_kw(at.grid, power)
-        levels = [max(due - later_kwh, min(-self.spare_kwh, level)), max(self._most_kwh(at.grid), level)]
+        levels = [max(due - later_kwh, min(-self.spare_kwh, level)), max(stay.most_kwh, level)]
         least, most = np.interp(levels, ends, power).tolist()
-        if level >= self._most_kwh(at.grid) - TOLERANCE and self.min_charge_kw:
+        if level >= stay.most_kwh - TOLERANCE and self.min_charge_kw:
             return Envelope(0.0, 0.0, 0.0)
         if self.min_charge_kw:
             least, most = max(least, self.min_charge_kw), max(most, self.min_charge_kw)
@@ -192,6 +247,10 @@ class EvCharger(EnergyStore, TimedDevice):
     def violations(self, grid: TimeGrid, power: Floats, planned: Floats) -> Iterator[str]:
         ends, usual = self.levels_kwh(grid, power)[1], self.levels_kwh(grid, planned)[1]
         charging, discharging = power > TOLERANCE, power < -TOLERANCE
+        stays, most = list(self._stays(grid)), np.full(grid.slots, self._most_kwh(grid, self.energy_kwh))
+        for stay in stays:
+            most[stay.slots] = stay.most_kwh
+        overfull = charging & (ends > most + TOLERANCE)
         broken = {
             "is outside arrival and departure": (charging | discharging) & ~self._plugged(grid),
             f"is neither 0 nor between min_charge_kw ({self.min_charge_kw:g}) "
@@ -200,28 +259,29 @@ class EvCharger(EnergyStore, TimedDevice):
             f"is beyond max_discharge_kw ({self.max_discharge_kw:g})": outside(
                 power, -self.max_discharge_kw, np.inf
             ),
-            f"delivers more than energy_kwh and room_kwh allow ({self._most_kwh(grid):g})": charging
-            & (ends > self._most_kwh(grid) + TOLERANCE),
+            f"delivers more than energy_kwh and room_kwh allow ({most[overfull.argmax()]:g})": overfull,
             f"takes more than spare_kwh ({self.spare_kwh:g})": discharging
             & (ends < -self.spare_kwh - TOLERANCE),
         }
         for cause, where in broken.items():
             for slot in first_slot(where):
                 yield f"{power[slot]:g} kW in {slot_label(grid, slot)} {cause}"
-        if any(ends[s.stop - 1] < min(due, usual[s.stop - 1]) - TOLERANCE for s, due in self._stays(grid)):
+        lasts = [(stay.slots.stop - 1, stay.due_kwh) for stay in stays]
+        if any(ends[last] < min(due, usual[last]) - TOLERANCE for last, due in lasts):
             yield from self.shortfalls(grid, power)
 
     def shortfalls(self, grid: TimeGrid, power: Floats) -> Iterator[str]:
         ends = self.levels_kwh(grid, power)[1]
-        for slots, due in self._stays(grid):
+        for stay in self._stays(grid):
+            slots, due = stay.slots, stay.due_kwh
             if (delivered := ends[slots.stop - 1]) < due - TOLERANCE:
                 yield (
                     f"it has delivered {delivered:g} kWh after {slot_label(grid, slots.stop - 1)}, "
-                    f"{due - delivered:g} kWh short of energy_kwh ({self.energy_kwh:g})"
+                    f"{due - delivered:g} kWh short of energy_kwh ({stay.visit.energy_kwh:g})"
                 )
 
     def roundings(self, grid: TimeGrid) -> Iterator[str]:
-        if (most := self._most_kwh(grid)) > max(self.energy_kwh, self.room_kwh) + TOLERANCE:
+        if (most := self._most_kwh(grid, self.energy_kwh)) > max(self.energy_kwh, self.room_kwh) + TOLERANCE:
             yield f"energy_kwh ({self.energy_kwh:g}) is rounded up to {most:g}, whole slots at min_charge_kw"
         if not self.recurrence and not self._plugged(grid).any():
             yield "no whole slot of the plan lies between arrival and departure, so it does not charge"
@@ -230,8 +290,19 @@ class EvCharger(EnergyStore, TimedDevice):
         return self.discharge_cost_eur_per_kwh * float(horizon.hours @ (-power[horizon.free :]).clip(0))
 
     def level_range_kwh(self, grid: TimeGrid, time: datetime) -> tuple[float, float]:
-        for stay in self.windows(grid):
-            if stay.opens <= time <= stay.closes:
-                hours = (stay.closes - stay.opens).total_seconds() / 3600
-                return 0.0 - self.spare_kwh, max(self._most_kwh(grid), self.max_charge_kw * hours)
+        for visit in reversed(self.visits(grid)):
+            if visit.arrival <= time <= visit.departure and not visit.has_left:
+                hours = (visit.departure - visit.arrival).total_seconds() / 3600
+                most_kwh = max(self._most_kwh(grid, visit.energy_kwh), visit.given_kwh)
+                return 0.0 - self.spare_kwh, max(most_kwh, self.max_charge_kw * hours)
         raise ValueError("no vehicle is plugged in at that time")
+
+    def resumed(self, old: Self, grid: TimeGrid, power: Floats, free: int) -> Self:
+        return super().resumed(old, grid, power, free).model_copy(update={"reported": old.reported})
+
+    def state_at(self, grid: TimeGrid, power: Floats, slot: int) -> dict[str, Any]:
+        """A reported visit is kept for as long as the one that it replaces would last."""
+        start = grid.edges[slot]
+        replaced = [each for each in self.usual_visits(grid) if each.departure > start]
+        kept = [each for each in self.reported if each.departure > start or any(map(each.overlaps, replaced))]
+        return super().state_at(grid, power, slot) | {"reported": tuple(kept)}

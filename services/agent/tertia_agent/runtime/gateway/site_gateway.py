@@ -17,10 +17,14 @@ from tertia_agent.control.readings import (
     new_powers,
 )
 from tertia_agent.runtime.agent import Agent
+from tertia_agent.scheduling.outlook import carried
+from tertia_agent.site.plan import Plan
 from tertia_agent.site.schema import Site
 from tertia_agent.state.replanning import Replan
 from tertia_agent.state.setpoints import Setpoints, setpoints
 from tertia_agent.state.telemetry import CLOCK_SKEW, FRESH_MEASUREMENT, Forecasts, Measurements, fresh_time
+from tertia_agent.state.vehicles.connection import vehicle_news
+from tertia_agent.state.vehicles.visits import with_visits
 from tertia_shared.core.errors import InputError
 from tertia_shared.protocol.messages import Target
 
@@ -42,6 +46,8 @@ class SiteGateway:
         self.read_at: dict[str, datetime] = {}
         """By field of `Measurements`, the time of its last reading."""
         self._measured_at: dict[str, datetime] = {}
+        self._connected: dict[str, bool] = {}
+        self._connected_at: dict[str, datetime] = {}
         self._replanned_before: datetime | None = None
         self._reported_until = 0.0
         agent.on_target = self._follow
@@ -118,27 +124,43 @@ class SiteGateway:
         site, plan, now = self._plans.site, self._plans.state.in_force, self.now
         known = self._plans.state.measured_at | self._measured_at
         measured_at = fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.levels], known)
+        fresh_time("time", posted.time, now, FRESH_MEASUREMENT, [*posted.vehicles], self._connected_at)
         time = posted.time or now  # It may be a little ahead of the clock that we have heard.
         self.check(posted)
         export_kw, power_kw = new_powers(self._controller, posted, time)
-        if posted.has_powers and export_kw is None and not power_kw:
+        news, expected = self._vehicle_news(posted, measured_at, plan)
+        if posted.has_powers and export_kw is None and not power_kw and expected is site:
             return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
-        levels = {name: (measured_at, level) for name, level in posted.levels.items()}
-        drift, answer = drift_of(site, plan, now, levels), None
-        if not posted.has_powers and drift is not Drift.NONE:
-            answer = await self.agent.replan(posted)
+        levels = {name: (measured_at, level) for name, level in news.levels.items()}
+        drift, answer = drift_of(expected, plan, now, levels), None
+        if expected is not site or (not posted.has_powers and drift is not Drift.NONE):
+            answer = await self.agent.replan(news)
+        self._connected |= posted.connected
+        self._connected_at |= dict.fromkeys(posted.vehicles, measured_at)
         self._controller.take_powers(site, plan, time, export_kw, power_kw, since)
-        self._controller.estimator.levels |= {
-            name: (minutes(time), level) for name, level in posted.levels.items()
-        }
-        self._measured_at |= dict.fromkeys(posted.levels, measured_at)
+        # A vehicle's level starts anew with each visit.
+        read = dict.fromkeys(news.connected, 0.0) | news.levels
+        self._controller.estimator.levels |= {name: (minutes(time), level) for name, level in read.items()}
+        self._measured_at |= dict.fromkeys(news.levels, measured_at)
         self._note(posted, time)
-        if posted.has_powers:
+        if posted.has_powers and not answer:
             answer = await self._replan_on_drift(measured_at)
         if export_kw is not None and (not self._plans.wall or minutes(time) // 1 > self._reported_until // 1):
             await self._report()
         self.notify()
         return answer or self._unchanged()
+
+    def _vehicle_news(self, posted: Measurements, time: datetime, plan: Plan) -> tuple[Measurements, Site]:
+        """What the post changes, and the site with that. It is the same object if no visit changes."""
+        if not (posted.vehicles or self._connected):
+            return posted, self.site
+        news = vehicle_news(self.site, posted, time, self._connected)
+        if not news.vehicles or time >= plan.grid.end:
+            return news, self.site
+        free_from = plan.grid.edges[min(plan.grid.slot_at(self.now) + 1, plan.grid.slots)]
+        running = carried(self.site, plan)
+        expected = with_visits(running, plan, news, time, free_from)
+        return news, self.site if expected is running else expected
 
     def _note(self, posted: Measurements, time: datetime) -> None:
         for field, value in posted.model_dump(mode="json", exclude={"time"}, exclude_defaults=True).items():
