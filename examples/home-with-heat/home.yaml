@@ -3,9 +3,15 @@
 timezone: Europe/Berlin
 start: 2025-01-21
 max_import_kw: 17
+# The grid operator allows less export around noon.
+max_export_kw: {11:00: 3, 15:00: 10}
+# Panels and battery share one inverter.
+inverters: [{devices: [solar, battery], max_kw: 5}]
 tariff:
   buy_eur_per_kwh: {00:00: 0.075, 06:00: 0.135, 10:00: 0.095, 16:00: 0.170, 20:00: 0.110, 22:00: 0.090}
-  fees_eur_per_kwh: 0.20
+  fees_eur_per_kwh: {00:00: 0.16, 06:00: 0.20, 17:00: 0.26, 21:00: 0.20}
+  peak_eur_per_kw: 4
+  peak_so_far_kw: 7
   sell_eur_per_kwh: 0.08
 devices:
   - type: load
@@ -18,6 +24,7 @@ devices:
     min_final_kwh: 2
     max_charge_kw: 3.8
     max_discharge_kw: 3.8
+    grid_charging: false
   - type: ev_charger
     name: car
     arrival: "18:00"

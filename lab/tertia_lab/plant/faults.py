@@ -15,7 +15,7 @@ from tertia_shared.core.suggestions import did_you_mean
 if TYPE_CHECKING:
     from tertia_lab.plant.physics import Plant
 
-DEVICE_KINDS = ("deaf", "tripped")
+DEVICE_KINDS = ("deaf", "tripped", "away")
 KINDS = (*DEVICE_KINDS, "slow", "silent", "late", "noisy", "sparse", "meter-only")
 AMOUNTS = {"slow": ("seconds", 60.0), "late": ("seconds", 120.0), "noisy": ("kw", 0.1)}
 """For the kinds that have a size: the option that sets it, and its default."""

@@ -195,8 +195,8 @@ class Plant:
         for name, model in self.devices.items():
             setpoint = command.devices_kw.get(name)
             if name in broken:
-                if broken[name] == "tripped":
-                    model.trip(step)
+                if broken[name] != "deaf":
+                    (model.trip if broken[name] == "tripped" else model.leave)(step)
                     continue
                 setpoint = None
             elif command.is_plan and setpoint is not None:
@@ -218,6 +218,7 @@ class Plant:
             for failure in self._failures
             if failure.fault.kind == kind and failure.start <= self._time < failure.end
             for name in failure.devices
+            if kind != "away" or self._types[name] == "ev_charger"
         }
 
     def _active(self, kind: str) -> Fault | None:

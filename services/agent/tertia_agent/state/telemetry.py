@@ -17,6 +17,7 @@ HOTTEST_OUTSIDE_C = 60.0
 
 Value = Annotated[float, Field(ge=-1e8, le=1e8, strict=True)]
 Values = Annotated[list[Value | None], Field(min_length=1, max_length=MAX_SLOTS)]
+Limits = Annotated[list[Annotated[Value, Field(ge=0)] | None], Field(min_length=1, max_length=MAX_SLOTS)]
 TariffField = Literal["buy_eur_per_kwh", "sell_eur_per_kwh"]
 
 
@@ -33,6 +34,17 @@ class Measurements(Schema):
     """By device: the energy in a battery, or that a vehicle has been given since it arrived."""
     temperature_c: dict[Name, Value] = Field(default={})
     """By device: the temperature of a building, a tank or a cold store."""
+    connected: dict[Name, Annotated[bool, Field(strict=True)]] = Field(default={})
+    """By charger: whether a vehicle is plugged in. It holds until the next one is posted."""
+    departure: dict[Name, Time] = Field(default={})
+    """By charger: when the vehicle that is there, or else the next one, will leave."""
+    energy_due_kwh: dict[Name, Annotated[Value, Field(ge=0)]] = Field(default={})
+    """By charger: what that vehicle is to be given, from its arrival to its departure."""
+
+    @property
+    def vehicles(self) -> set[str]:
+        """The chargers whose visits it speaks of."""
+        return {*self.connected, *self.departure, *self.energy_due_kwh}
 
     @property
     def levels(self) -> dict[str, float]:
@@ -48,8 +60,10 @@ class Measurements(Schema):
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if not (self.has_powers or self.levels):
-            raise ValueError("needs export_kw, power_kw, energy_kwh or temperature_c")
+        if not (self.has_powers or self.levels or self.vehicles):
+            raise ValueError(
+                "needs export_kw, power_kw, energy_kwh, temperature_c, connected, departure or energy_due_kwh"
+            )
         return self
 
 
@@ -64,6 +78,14 @@ class Forecasts(Schema):
     prices: dict[TariffField, Values] = Field(default={})
     outside_c: Values | None = None
     """The outside temperature, for every device that has `outside_c`."""
+    max_import_kw: Limits | None = None
+    """A limit at the meter, such as a grid operator sets. The lower of this and the file's counts."""
+    max_export_kw: Limits | None = None
+
+    @property
+    def limits(self) -> dict[str, list[float | None]]:
+        given = {"max_import_kw": self.max_import_kw, "max_export_kw": self.max_export_kw}
+        return {field: values for field, values in given.items() if values}
 
     @field_validator("outside_c")
     @classmethod
@@ -75,8 +97,8 @@ class Forecasts(Schema):
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if not (self.power_kw or self.prices or self.outside_c):
-            raise ValueError("needs power_kw, prices or outside_c")
+        if not (self.power_kw or self.prices or self.outside_c or self.limits):
+            raise ValueError("needs power_kw, prices, outside_c, max_import_kw or max_export_kw")
         return self
 
 
