@@ -28,7 +28,7 @@ def settled(url, count):
     time.sleep(1)  # Each call brings the statements up to date.
     with suppress(httpx.TransportError):
         lines = httpx.get(f"{url}/v1/settlement", trust_env=False, timeout=60).json()["activations"]
-        return len(lines) >= count and lines[count - 1]["status"] != "unpriced" and lines
+        return len(lines) >= count and lines[count - 1]["status"] == "final" and lines
 
 
 def test_the_homes_keep_their_hours_and_the_market_has_their_prices(tmp_path):

@@ -246,7 +246,8 @@ def _gain(lines: Sequence[ActivationLine], extra: Floats) -> dict[str, float]:
 
 
 def _slot_hours(delivery: Delivery) -> Floats:
-    return np.diff([each.timestamp() for each in (*delivery.slot_starts, delivery.end)]) / 3600
+    hours: Floats = np.diff([each.timestamp() for each in (*delivery.slot_starts, delivery.end)]) / 3600
+    return hours
 
 
 def _delivered(line: ActivationLine, delivery: Delivery | None, scenario: Scenario) -> Delivered:
