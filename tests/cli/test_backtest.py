@@ -208,6 +208,17 @@ def test_the_accounts_carry_a_running_generator_and_stored_energy_over_midnight(
     assert found.export_kw[[0, 4, 95]] == pytest.approx([3.8, 0, 10])
 
 
+def test_the_accounts_charge_a_peak_once_a_month(tmp_path):
+    tariff = {"buy_eur_per_kwh": 0, "peak_eur_per_kw": 2, "peak_so_far_kw": 1}
+    pool = write_site(tmp_path, {"type": "load", "forecast_kw": 1}, tariff=tariff)
+    scenario = scenario_of(write_market(tmp_path), days=3)
+    recording, time = Recording(scenario, ["load"]), START
+    while (time := time + scenario.step) <= scenario.end:
+        recording.add(time, {"power_kw": {"load": [4, 3, 5][(time - scenario.step - START).days]}})
+    found = account(Outlooks(pool / "site.json", scenario), scenario, recording, recording)
+    assert found.bill_eur == pytest.approx([6, 0, 2])
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

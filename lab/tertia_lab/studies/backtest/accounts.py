@@ -1,7 +1,7 @@
 """What a site's plant has cost it, with bids and without: its own cost model, on what really happened."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,7 @@ from tertia_agent.devices.grid_connection import GridConnection
 from tertia_agent.devices.heat.thermal_store import ThermalStore
 from tertia_agent.devices.loads.ev_charger import EvCharger
 from tertia_agent.devices.parts.energy_storage import EnergyStore
+from tertia_agent.devices.peak_charge import month_of
 from tertia_agent.site.schema import Site
 from tertia_lab.studies.backtest.scenario import Outlooks, Scenario
 from tertia_shared.core.arrays import Floats
@@ -72,7 +73,7 @@ class SiteAccounts:
 
 def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recording) -> Account:
     """A load that charges for being moved is compared with its `usual` run."""
-    days, state = [], dict[str, dict[str, Any]]()
+    days, state, peaks_kw = [], dict[str, dict[str, Any]](), dict[int, float]()
     for start, end in pairwise(scenario.day_edges):
         site, grid = outlooks.true(scenario.grid(start, end)), _in_steps(scenario, start, end)
         first = (start - scenario.start) // scenario.step
@@ -96,6 +97,10 @@ def account(outlooks: Outlooks, scenario: Scenario, run: Recording, usual: Recor
                 state[device.name] = _state_after(later, longer, power, run.level[device.name][steps][-1])
         count = steps.stop - steps.start
         bill = float(site.tariff.bill_eur(grid, export_kw)[:count].sum()) if site.tariff else 0.0
+        if charge := site.peak_charge(grid):
+            month = month_of(start, site.tzinfo)
+            charge = replace(charge, so_far_kw=max(charge.so_far_kw, peaks_kw.get(month, 0.0)))
+            bill, peaks_kw[month] = bill + charge.cost_eur(export_kw), float(charge.peaks_kw(export_kw)[0])
         days.append((bill, wear, running, discharged, steps.stop - 1))
     bill_eur, wear_eur, running_eur, discharged_kwh, last_steps = np.array(days).T
     per_quarter, worth = QUARTER // scenario.step, _worth_eur(site)
