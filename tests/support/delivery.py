@@ -93,7 +93,7 @@ class Play:
     def _is_reported(self, id):
         gateway = self.gateway(id)
         reading = self.rig.coordinator._delivery.sites[id].reading
-        return (reading.until.timestamp() / 60 if reading else -np.inf) >= gateway._reported_until
+        return (reading.until.timestamp() / 60 if reading else 0.0) >= gateway._reported_until
 
 
 @asynccontextmanager

@@ -162,7 +162,7 @@ SENT_BY_AGENTS = {
     "reading": {"start", "export_kw", "seconds", "until", "interval_seconds", "reach_kw", "ignored_kw"},
     "stalled": set(),
     "statement_query": {"start", "end", "number", "offset"},
-    "flexibility": {"request", "negotiation", "round", "function", "seconds"},
+    "flexibility": {"request", "negotiation", "round", "function", "capacity", "seconds"},
     "hello": {
         "protocol",
         "live",
@@ -173,6 +173,7 @@ SENT_BY_AGENTS = {
         "baseline_kw",
         "plan_kw",
         "fallback_from",
+        "rolls_over",
     },
     "answer": {"request", "negotiation", "round", "proposal", "seconds"},
     "prepared": {"request", "negotiation", "round", "power_kw"},

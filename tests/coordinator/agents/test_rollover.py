@@ -208,7 +208,7 @@ async def test_bad_telemetry_is_refused_with_its_cause_and_changes_nothing(home)
         ("forecasts", {"start": rig.time(-2).isoformat(), "power_kw": {"load": [1]}}, "before the plan"),
         ("forecasts", {"start": rig.time(900).isoformat(), "power_kw": {"load": [1]}}, "31 days after"),
         ("forecasts", {"start": start, "prices": {"buy_eur_per_kwh": [80]}}, "too much for EUR per kWh"),
-        ("forecasts", {"start": start}, "needs power_kw or prices"),
+        ("forecasts", {"start": start}, "needs power_kw, prices"),
     ]
     for route, body, cause in refusals:
         answer = await api.post(route, json=body)

@@ -141,7 +141,7 @@ async def test_a_silent_site_is_assumed_and_never_counted_as_metered(broker, tmp
         await play.rig.serve(request_at("up", 12, 15, 45))
         await play.until(40)
         members = play.rig.coordinator._ledger.members
-        assert [id for id, each in members.items() if each.ignores_setpoints] == ["home"]
+        assert [id for id, each in members.items() if each.is_unreliable] == ["home"]
         await play.until(45)
         delivery = await play.delivery("up")
         assert not any(each.kind == "target" and "cheap" in each.subject for each in play.rig.traffic)

@@ -175,7 +175,9 @@ def test_a_dispatch_takes_heartbeats_and_deactivations_with_their_rebound(run, t
     ],
 )
 def test_no_document_is_rejected_and_the_called_bids_are_activated(kind, sites, hours):
-    small = {"TERTIA_MIN_BID_MW": "0.001", "TERTIA_CALL_SHARE": "0.8"} if (kind, sites) == ("street", 4) else {}
+    small = (
+        {"TERTIA_MIN_BID_MW": "0.001", "TERTIA_CALL_SHARE": "0.8"} if (kind, sites) == ("street", 4) else {}
+    )
     with benchmark.bidding(kind, sites, 1, small, plants=False) as stage:
         report = benchmark.play(*stage, hours)
     assert (report["documents_rejected"], report["orders_not_as_bid"]) == (0, 0)

@@ -84,6 +84,8 @@ def drift_of(site: Site, plan: Plan, now: datetime, levels: Mapping[str, tuple[d
         if slot < grid.slots:
             planned, reached = (planned_levels(each, plan)[0][slot] for each in (store, measured))
             worst = max(worst, abs(reached - planned) / _size(store, plan))
+        else:  # The plan has no later level to compare with, and the next plan must start from this one.
+            worst = 1.0
     return Drift((worst > SMALL_DRIFT) + (worst > LARGE_DRIFT))
 
 

@@ -38,7 +38,7 @@ class Shortfalls:
                 # More power from a site that has fallen silent could not be checked.
                 has_stopped = bool(reporting and site.reading) and name not in reporting
                 is_unfit = has_stopped or name in self._lowered
-                member.ignores_setpoints = is_unfit or bool(running and site.ignored_kw)
+                member.is_unreliable = is_unfit or bool(running and site.ignored_kw)
                 for commitment in running if site.ignored_kw else ():
                     if commitment.request.zone in (None, member.zone) and not commitment.names(
                         name, "not_following"
@@ -76,7 +76,7 @@ class Shortfalls:
             lost_kw = lost_kw.clip(np.minimum(share_kw, 0), np.maximum(share_kw, 0))
         if (largest := np.abs(lost_kw).max()) >= NOTICEABLE_KW:
             commitment.add(name, -lost_kw)
-            self._ledger.members[name].ignores_setpoints, self._lowered[name] = True, start
+            self._ledger.members[name].is_unreliable, self._lowered[name] = True, start
             grid, _ = self._ledger.grid_and_now
             incident = Incident(
                 kind="replanned",

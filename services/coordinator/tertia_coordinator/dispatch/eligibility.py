@@ -24,7 +24,7 @@ def eligible(ledger: Ledger, request: Request, window: Window, requested_kw: Flo
     planned = [each for each in members if each.until >= window.end]
     if members and not planned:
         raise RejectedError(f"no site has a plan that reaches {window.end.isoformat()}")
-    planned = [each for each in planned if not each.ignores_setpoints]
+    planned = [each for each in planned if not each.is_unreliable]
     grid, _ = ledger.grid_and_now
     return frozenset(each.id for each in _unopposed(ledger, request, planned, grid, window, requested_kw))
 

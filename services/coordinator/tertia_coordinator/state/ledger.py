@@ -54,7 +54,7 @@ class Member:
     """Others deliver its commitments from this time, and it has yet to confirm that it gave them up."""
     removed: bool = False
     """Lost, and removed by the operator. Its account stays, so that it is released if it returns."""
-    ignores_setpoints: bool = False
+    is_unreliable: bool = False
     """Its meter shows that its plan cannot be trusted just now, so it gets no new share. Not stored."""
 
     @property
