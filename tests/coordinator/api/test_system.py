@@ -218,8 +218,8 @@ def test_fuzzing_finds_no_server_error_and_nothing_undocumented(system, service)
             described.pop("security", None)  # Or half of the cases would stop at the guard.
     schema = schemathesis.openapi.from_dict(document)
     for operation in (found.ok() for found in schema.get_all_operations()):
-        # Any text is a valid id, so only a body or a query can be made invalid.
-        takes_input = bool(operation.body or operation.query)
+        # Any text is a valid id or XML body, so only a JSON body or a query can be made invalid.
+        takes_input = bool(operation.query or any("json" in body.media_type for body in operation.body))
         for mode in GenerationMode if takes_input else [GenerationMode.POSITIVE]:
 
             @settings(
