@@ -61,10 +61,10 @@ async def test_bad_readings_move_nothing_and_good_ones_touch_no_solver_or_disk(b
         ]:
             refused = await post(at, **body)
             assert (refused.status_code, cause in refused.text) == (422, True), refused.text
-        repeated = await post(20, export_kw=3, energy_kwh={"battery": 0})
+        repeated = await post(20, export_kw=3, energy_kwh={"battery": 4.9})
         assert "repeats" in repeated.json()["notes"][0]
         assert await live() == before
-        assert (await post(20, energy_kwh={"battery": 3})).json()["revision"] == 2
+        assert (await post(20, export_kw=3, energy_kwh={"battery": 3})).json()["revision"] == 2
 
 
 async def test_on_the_wall_clock_targets_come_by_themselves_and_readings_are_metered(broker, tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tertia_agent.state.telemetry import Measurements
 from tertia_coordinator.delivery import supervisor
 from tertia_lab.plant import Fault
 from tests.support.broker import until
@@ -174,6 +175,31 @@ async def test_requests_that_follow_each_other_or_share_a_zone_are_each_delivere
     assert [*first.error_kw, *second.error_kw] == pytest.approx([0] * 6, abs=0.02)
     assert local.error_kw == pytest.approx([0], abs=0.02)
     assert first.others_kw == pytest.approx([0, 0.5, 2], abs=0.02)
+
+
+async def test_the_loop_does_not_undo_a_request_of_higher_priority(broker, tmp_path):
+    async with playing(broker, tmp_path, [small_site("a", genset())]) as play:
+        await play.rig.serve(request_at("up", 8, 15, 30))
+        await play.rig.serve(request_at("down", -8, 15, 30, priority=1))
+        await play.until(20)
+    assert play.change_kw(15, 20) == pytest.approx(-8, abs=0.01)
+
+
+async def test_a_shortfall_that_the_meter_and_then_the_site_report_counts_once(broker, tmp_path):
+    sites = [small_site("store", battery()), small_site("dear", genset(0.3, 0.0))]
+    async with playing(broker, tmp_path, sites) as play:
+        play.plants["store"].fail(Fault("tripped", device="battery", start=minute(16)))
+        await play.rig.serve(request_at("up", 3, 15, 60))
+        await play.until(29)
+        await play.rig.result("up", lambda result: result.incidents and not result.incidents[-1].agent)
+        await play.gateway("store").measure(Measurements(energy_kwh={"battery": 0}))
+        revision = play.rig.agent("store").plan_manager.state.revision
+        await until(lambda: play.rig.coordinator._ledger.members["store"].revision == revision)
+        shares_kw = play.rig.coordinator._ledger.commitments["up"].shares_kw
+    assert (shares_kw["store"], shares_kw["dear"]) == (
+        pytest.approx([3, 0, 0], abs=0.01),
+        pytest.approx([0, 3, 3], abs=0.01),
+    )
 
 
 async def test_the_loops_go_on_after_a_restart_and_no_reading_is_lost(broker, tmp_path):

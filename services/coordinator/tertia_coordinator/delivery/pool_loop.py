@@ -113,8 +113,8 @@ class PoolCorrection:
         programme, now, edges = self._programme, self._now, self._programme.edges
         promised_kw = programme.uncommitted_kw[inside].sum(axis=0)
         for each in programme.obligations:
-            # What the pool first promised stays due, whatever has become of the shares.
-            is_due = zone is None or each in own
+            # What the pool first promised stays due, unless a higher priority has taken its sites.
+            is_due = (zone is None or each in own) and not each.commitment.is_displaced
             block_kw = each.commitment.first_kw if is_due else each.shares_kw[inside].sum(axis=0)
             promised_kw += each.ramped(block_kw, edges)
         running = np.any([each.is_running(edges) for each in own], axis=0)[: self._stop]

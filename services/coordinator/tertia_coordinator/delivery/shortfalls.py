@@ -15,6 +15,11 @@ _AHEAD_MINUTES = 60
 """What the meters show says little about later times."""
 
 
+def _named_in(commitment: Commitment) -> set[str | None]:
+    incidents = (*commitment.result.incidents, *commitment.pending_incidents)
+    return {each.agent for each in incidents if each.cause == "not_following"}
+
+
 class Shortfalls:
     """Turns what the meters show into incidents, and into shares that others must take over."""
 
@@ -24,6 +29,8 @@ class Shortfalls:
         """By zone: the direction in which the pool's loop has no more room, and since when."""
         self._lowered: dict[str, float] = {}
         """The sites whose shares were just lowered, and from when. Redispatch must not give those back."""
+        self._named: dict[str, set[str | None]] = {}
+        """By request, the sites that it names for not following. A result's list of incidents is bounded."""
 
     def observe(self, running: list[Commitment], saturated: dict[str | None, int], minute: int) -> None:
         """After each run of the pool's loop."""
@@ -32,6 +39,7 @@ class Shortfalls:
             for zone, way in saturated.items()
         }
         self._lowered = {name: start for name, start in self._lowered.items() if minute <= start}
+        self._named = {each.id: self._named.get(each.id) or _named_in(each) for each in running}
         reporting = {name for name, site in self._live.items() if running and site.is_reporting(minute)}
         for name, site in self._live.items():
             if member := self._ledger.members.get(name):
@@ -40,9 +48,9 @@ class Shortfalls:
                 is_unfit = has_stopped or name in self._lowered
                 member.is_unreliable = is_unfit or bool(running and site.ignored_kw)
                 for commitment in running if site.ignored_kw else ():
-                    if commitment.request.zone in (None, member.zone) and not commitment.names(
-                        name, "not_following"
-                    ):
+                    named = self._named[commitment.id]
+                    if commitment.request.zone in (None, member.zone) and name not in named:
+                        named.add(name)
                         detail = f"it does not follow its setpoints, by {abs(site.ignored_kw):,.3g} kW"
                         incident = Incident(
                             kind="replanned", cause="not_following", agent=name, detail=detail
@@ -75,7 +83,7 @@ class Shortfalls:
             share_kw = commitment.shares_kw.get(name, 0 * lost_kw) * bool(site.ignored_kw)
             lost_kw = lost_kw.clip(np.minimum(share_kw, 0), np.maximum(share_kw, 0))
         if (largest := np.abs(lost_kw).max()) >= NOTICEABLE_KW:
-            commitment.add(name, -lost_kw)
+            commitment.lower(name, lost_kw)
             self._ledger.members[name].is_unreliable, self._lowered[name] = True, start
             grid, _ = self._ledger.grid_and_now
             incident = Incident(

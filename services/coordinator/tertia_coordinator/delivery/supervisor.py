@@ -67,12 +67,16 @@ class DeliverySupervisor:
 
     async def on_report(self, agent: str, report: Here) -> None:
         if not report.live:
-            self.sites.pop(agent, None)
+            self._forget(agent)
         elif agent not in self.sites:
             self.sites[agent], self._is_stale = LiveSite(), True
             self.wake()
         elif isinstance(report, Hello) and (target := self.sites[agent].target):
             await self._channel.tell(agent, target)  # It may have restarted.
+
+    def _forget(self, agent: str) -> None:
+        if self.sites.pop(agent, None) and (member := self._ledger.members.get(agent)):
+            member.is_unreliable = False
 
     def on_reading(self, agent: str, reading: Reading) -> bool:
         """False for one that cannot be true."""
@@ -173,7 +177,7 @@ class DeliverySupervisor:
         is_corrected, outgoing = self._is_corrected, []
         for name, site in list(self.sites.items()):
             if (member := self._ledger.members.get(name)) is None or member.lost:
-                del self.sites[name]
+                self._forget(name)
                 continue
             each = targets.get(name, _IDLE)
             target = Target(
@@ -224,10 +228,12 @@ class DeliverySupervisor:
     def defers(self, commitment: Commitment) -> bool:
         """While the pool's loop covers for sites that fall short, they are dispatched again once a slot.
 
-        A lost agent or a displaced request does not wait.
+        A lost agent, a displaced request or a deactivation does not wait.
         """
         pending = [each for each in commitment.pending_incidents if each.cause != "not_following"]
         if not (self.sites and pending and all(each.kind == "replanned" for each in pending)):
+            return False
+        if any(each.cause not in (None, "falls_short") for each in pending):
             return False
         minute = math.floor(in_minutes([self._ledger.grid_and_now[1]])[0])
         is_covered = any(site.is_reporting(minute) for site in self.sites.values())

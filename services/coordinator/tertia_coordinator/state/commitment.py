@@ -38,6 +38,8 @@ class Commitment:
     """How often a shortfall is still dispatched again for agents that were only away."""
     baseline: Baseline | None = None
     """None if it was committed by a release that froze none."""
+    lowered_kw: dict[str, Floats] = field(default_factory=dict)
+    """By how much shares differ from the agents' plans, since the meters showed a shortfall. Not stored."""
 
     @property
     def id(self) -> str:
@@ -89,15 +91,29 @@ class Commitment:
         self.requested_kw, self.first_kw = self.requested_kw[parents], self.first_kw[parents]
         self.price_eur_per_mwh = self.price_eur_per_mwh[parents]
         self.shares_kw = {agent: share[parents] for agent, share in self.shares_kw.items()}
+        self.lowered_kw = {agent: kw[parents] for agent, kw in self.lowered_kw.items()}
         series = {name: np.array(getattr(self.result, name)) for name in ("requested_kw", "delivered_kw")}
         self.result = self.result.model_copy(
             update={name: kw[parents].tolist() for name, kw in series.items()}
         )
 
-    def names(self, agent: str, cause: str) -> bool:
-        """Whether it has an incident of this cause for the agent."""
-        incidents = (*self.result.incidents, *self.pending_incidents)
-        return any((each.agent, each.cause) == (agent, cause) for each in incidents)
+    @property
+    def is_displaced(self) -> bool:
+        """Whether a request of higher priority has ever taken shares of it."""
+        return any(each.kind == "displaced" for each in (*self.result.incidents, *self.pending_incidents))
+
+    def lower(self, agent: str, lost_kw: Floats) -> None:
+        """Take from a share what the meters show will not come, although the agent still plans it."""
+        self.add(agent, -lost_kw)
+        self.lowered_kw[agent] = self.lowered_kw.get(agent, 0.0) - lost_kw
+
+    def already_lowered(self, agent: str, change_kw: Floats) -> Floats:
+        """The part of a change of the agent's plan that `lower` has anticipated. It counts only once."""
+        lowered_kw = self.lowered_kw.get(agent, np.zeros(len(change_kw)))
+        known_kw: Floats = change_kw.clip(np.minimum(lowered_kw, 0), np.maximum(lowered_kw, 0))
+        if known_kw.any():
+            self.lowered_kw[agent] = lowered_kw - known_kw
+        return known_kw
 
     def misses(self, agent: str) -> bool:
         """Whether the agent was lost with a share of this, and has not returned."""

@@ -204,6 +204,7 @@ class Ledger:
         first = grid.slot_from(start)
         owing = bool((np.abs(member.plan_kw - member.baseline_kw)[first:] > NOISE_KW).any())
         for commitment in self.commitments.values():
+            commitment.lowered_kw.pop(member.id, None)
             if (share := commitment.shares_kw.get(member.id)) is None:
                 continue
             slots = commitment.slots(grid)
@@ -252,6 +253,7 @@ class Ledger:
     def _book_surprise(self, member: Member, commitment: Commitment, surprise: Floats) -> None:
         grid, _ = self.grid_and_now
         slots = commitment.slots(grid)
+        surprise[slots] -= commitment.already_lowered(member.id, surprise[slots])
         if not surprise[slots].any():
             if member.lost and commitment.misses(member.id):
                 detail = "it is back, and has given up the rest of its share"

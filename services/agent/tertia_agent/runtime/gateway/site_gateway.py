@@ -102,10 +102,19 @@ class SiteGateway:
     def setpoints_now(self, slots: int, is_followed: bool = True) -> Setpoints:
         """`live` is taken to be in force from now on, so it is left out unless it will be followed."""
         site, state, now = self._plans.site, self._plans.state, self.now
-        if state.fallback and state.fallback.start <= now:
+        if self._is_target_void():
             self._controller.forget_target()
         live = self._controller.live(site, state.in_force, now) if is_followed else None
         return setpoints(site, state, now, slots, self.agent.joined, live, self._measured_at)
+
+    def _is_target_void(self) -> bool:
+        """Others may deliver a cut-off site's share from the next slot on."""
+        state, target = self._plans.state, self._controller.target
+        if state.fallback and state.fallback.start <= self.now:
+            return True
+        if self.agent.joined or target is None or target.now is None:
+            return False
+        return state.plan.grid.slot_at(self.now) > state.plan.grid.slot_at(target.now)
 
     async def forecast(self, forecasts: Forecasts) -> Replan:
         """Raises `InputError` or `BusyError`."""
@@ -130,7 +139,9 @@ class SiteGateway:
         export_kw, power_kw = new_powers(self._controller, posted, time)
         news, expected = self._vehicle_news(posted, measured_at, plan)
         if posted.has_powers and export_kw is None and not power_kw and expected is site:
-            return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
+            if not posted.levels or self._repeats_levels(posted):
+                return self._unchanged(f"ignored: it repeats the reading of {time.isoformat()}")
+            posted = news = news.model_copy(update={"export_kw": None, "power_kw": {}})
         levels = {name: (measured_at, level) for name, level in news.levels.items()}
         drift, answer = drift_of(expected, plan, now, levels), None
         if expected is not site or (not posted.has_powers and drift is not Drift.NONE):
@@ -149,6 +160,10 @@ class SiteGateway:
             await self._report()
         self.notify()
         return answer or self._unchanged()
+
+    def _repeats_levels(self, posted: Measurements) -> bool:
+        known = self.readings.get("energy_kwh", {}) | self.readings.get("temperature_c", {})
+        return all(known.get(name) == level for name, level in posted.levels.items())
 
     def _vehicle_news(self, posted: Measurements, time: datetime, plan: Plan) -> tuple[Measurements, Site]:
         """What the post changes, and the site with that. It is the same object if no visit changes."""
