@@ -127,6 +127,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(lone_generator, tmp_pat
     assert [url for url in asked if not url.startswith("data:")] == [f"file://{report}"]
 
 
+@pytest.mark.slow
 def test_changing_the_future_changes_nothing_before_it(tmp_path, monkeypatch):
     """From 11:00 on, the load and the balancing prices differ, and so do tomorrow's day-ahead prices.
 

@@ -37,7 +37,7 @@ def shell_lines(page):
     return text.splitlines()
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/commands.md"])
+@pytest.mark.parametrize("name", ["README.md", pytest.param("docs/commands.md", marks=pytest.mark.slow)])
 def test_the_examples_run(name, tmp_path):
     """A `curl` line goes to a system like that of `docker compose up`, on a free port."""
     lines = [line for line in shell_lines(ROOT / name) if not CHECKED_ELSEWHERE.match(line)]
