@@ -159,7 +159,7 @@ def test_changing_the_future_changes_nothing_before_it(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_street_that_is_never_called_gains_nothing(tmp_path):
+def test_a_street_that_is_never_called_gains_next_to_nothing(tmp_path):
     assert not command(
         "generate", "street", "--prosumers=4", "--day=2024-01-08", "--out", tmp_path / "pool"
     ).returncode
@@ -169,7 +169,9 @@ def test_a_street_that_is_never_called_gains_nothing(tmp_path):
     )
     assert result.bid_down_kwh > 0
     assert (result.up_kwh, result.down_kwh, result.notes) == (0, 0, [])
-    assert [day.net_gain_eur for day in result.days] == [0, 0, 0]
+    assert (result.revenue_eur, result.imbalance_eur, result.compensation_eur) == (0, 0, 0)
+    # Sites keep back what is bid, so their plans and bills may differ a little from those with no bids.
+    assert [day.net_gain_eur for day in result.days] == pytest.approx([0, 0, 0], abs=0.2)
 
 
 def scenario_of(market, days=1, slot_minutes=15, spot_tariff=False):

@@ -59,7 +59,8 @@ class Play:
 
     async def until(self, end):
         while self.now < end:
-            lives = await asyncio.gather(*(self.gateway(id).setpoints(1) for id in self.plants))
+            await self._await_targets()
+            lives = [self.gateway(id).setpoints_now(1) for id in self.plants]
             self.now += 1
             for (id, plant), answer in zip(self.plants.items(), lives, strict=True):
                 plant.follow(answer.live.devices_kw, answer.live.valid_until)
@@ -68,6 +69,17 @@ class Play:
             for id, plant in self.plants.items():
                 for body in plant.readings():
                     await self.gateway(id).measure(Measurements(**body))
+
+    async def _await_targets(self):
+        """A busy machine can make the pool correct twice in a minute. Every plant then follows the last."""
+        await asyncio.gather(*(self.gateway(id).await_correction() for id in self.plants))
+        sent = self.rig.coordinator._delivery.sites
+        for _ in range(1000):
+            if all(
+                id in sent and self.gateway(id)._controller.target == sent[id].target for id in self.plants
+            ):
+                return
+            await asyncio.sleep(0.002)
 
     async def tell_time(self):
         await self.rig.tso.publish(subjects.CLOCK, messages.Clock(now=minute(self.now)))
