@@ -1,13 +1,14 @@
 """A request's delivery, as the API shows it."""
 
 from collections.abc import Container
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
 from tertia_coordinator.delivery.metering import Metering
 from tertia_coordinator.delivery.sites import NOTICEABLE_KW
 from tertia_coordinator.requests.ramps import ramp_weights
+from tertia_coordinator.state.baseline import from_minutes
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.core.schema import Schema, Time
 
@@ -79,8 +80,8 @@ def report(metering: Metering, now: datetime) -> Delivery:
     return Delivery(
         id=commitment.id,
         now=now,
-        slot_starts=[_time(edge) for edge in edges[:-1]],
-        end=_time(edges[-1]),
+        slot_starts=[from_minutes(edge) for edge in edges[:-1]],
+        end=from_minutes(edges[-1]),
         baseline_kw=_rounded(own.baseline.plan_kw.sum(axis=0)),
         reference_kw=_rounded(own.ramped(commitment.requested_kw, edges)),
         band_kw=round(commitment.request.tolerance * float(np.abs(commitment.requested_kw).max()), 4),
@@ -90,7 +91,7 @@ def report(metering: Metering, now: datetime) -> Delivery:
         others_kw=_where(is_read, weights @ each.others),
         error_kw=_where(is_read, weights @ error_kw),
         minutes=Minutes(
-            start=_time(minutes[shown][0]),
+            start=from_minutes(minutes[shown][0]),
             reference_kw=_rounded(reference_kw[shown]),
             metered_kw=_where(each.read[shown] > 0, each.metered[shown]),
             error_kw=_where(each.read[shown] > 0, error_kw[shown]),
@@ -118,10 +119,6 @@ def _short_sites(metering: Metering, named: Container[str | None]) -> list[Short
         for row in np.argsort(-behind_kw)[:MAX_SHORT_SITES]
         if behind_kw[row] >= NOTICEABLE_KW
     ]
-
-
-def _time(minute: float) -> datetime:
-    return datetime.fromtimestamp(round(60 * minute, 3), UTC)
 
 
 def _rounded(values: Floats) -> list[float]:

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 
 from tertia_coordinator.agents.channel import Channel
 from tertia_coordinator.delivery.meter_store import MeterStore
@@ -13,7 +13,7 @@ from tertia_coordinator.delivery.pool_loop import PRICES_EUR_PER_MWH, PoolCorrec
 from tertia_coordinator.delivery.programme import running_between
 from tertia_coordinator.delivery.shortfalls import Shortfalls
 from tertia_coordinator.delivery.sites import LiveSite
-from tertia_coordinator.state.baseline import in_minutes
+from tertia_coordinator.state.baseline import from_minutes, in_minutes
 from tertia_coordinator.state.commitment import Commitment
 from tertia_coordinator.state.ledger import Ledger
 from tertia_shared.protocol.messages import Hello, Here, Reading, Span, Target
@@ -170,7 +170,7 @@ class DeliverySupervisor:
             )
             targets, until, saturated = (
                 run.targets(),
-                datetime.fromtimestamp(60 * run.until, UTC),
+                from_minutes(run.until),
                 run.saturated,
             )
         spans, heading = self._spans(minute), self._channel.heading()
@@ -203,9 +203,7 @@ class DeliverySupervisor:
         spans: dict[tuple[str | None, Span], None] = {}
         for each in self._metered(minute - LATE_MINUTES, math.inf):
             assert each.baseline
-            start, end = (
-                datetime.fromtimestamp(round(60 * edge, 3), UTC) for edge in each.baseline.edges[[0, -1]]
-            )
+            start, end = (from_minutes(edge) for edge in each.baseline.edges[[0, -1]])
             spans[each.request.zone, Span(start=start, end=end)] = None
         return list(spans)
 

@@ -11,13 +11,13 @@ Each amount is rounded to the cent once, and the surplus is the rest. A price th
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
 from tertia_coordinator.settlement.quantities import SAME_KW, Energies
 from tertia_coordinator.settlement.statements import ActivationStatement
-from tertia_coordinator.state.baseline import in_minutes
+from tertia_coordinator.state.baseline import from_minutes, in_minutes
 from tertia_shared.core.arrays import Bools, Floats
 from tertia_shared.market.prices import PriceName
 from tertia_shared.protocol.ordered_bids import OrderedBid
@@ -78,7 +78,7 @@ class Calculation:
     def _prices(self, name: PriceName, edges: Floats, needed: Bools) -> Floats:
         prices = np.zeros(len(needed))
         for slot in np.flatnonzero(needed).tolist():
-            key = name, _time(edges[slot]), _time(edges[slot + 1])
+            key = name, from_minutes(edges[slot]), from_minutes(edges[slot + 1])
             if (price := self._lookup(*key) if self._lookup else None) is None:
                 self.missing[key] = None
             prices[slot] = np.nan if price is None else price
@@ -241,7 +241,3 @@ def _eur(cents: float) -> float | None:
 
 def _kwh(kwh: float) -> float:
     return round(float(kwh), _KWH_DECIMALS) + 0.0
-
-
-def _time(minute: float) -> datetime:
-    return datetime.fromtimestamp(round(60 * minute, 3), UTC)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from tertia_shared.core.arrays import Floats
 def in_minutes(times: Iterable[datetime]) -> Floats:
     """Since 1970, as all of delivery counts time."""
     return np.array([time.timestamp() / 60 for time in times])
+
+
+def from_minutes(minute: float) -> datetime:
+    """The inverse of `in_minutes`, to the millisecond."""
+    return datetime.fromtimestamp(round(60 * minute, 3), UTC)
 
 
 @dataclass(frozen=True, eq=False)
